@@ -1,0 +1,1 @@
+"""Forward filters, and the estimates that every estimator returns."""
