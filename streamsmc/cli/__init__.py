@@ -1,0 +1,53 @@
+"""The command line. A module NAME.py here that defines a click command NAME is a subcommand."""
+
+import difflib
+import importlib
+import pkgutil
+from typing import Any
+
+import click
+
+
+class _Failure(click.ClickException):
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code  # type: ignore[misc]
+
+
+class _Commands(click.Group):
+    """Imports only the command that runs, and reports a user's mistake without a traceback."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(m.name for m in pkgutil.iter_modules(__path__) if m.name[0] != "_")
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        names = self.list_commands(ctx)
+        if cmd_name in names:
+            return getattr(importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name, None)
+        if ctx.resilient_parsing:
+            return None
+        close = difflib.get_close_matches(cmd_name, names, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+        raise click.UsageError(f"there is no command {cmd_name!r}; {hint}", ctx)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # As in `streamsmc smooth FILE | head`; click exits quietly.
+        except click.UsageError as error:
+            path = (error.ctx or ctx).command_path
+            message = " ".join(error.format_message().split())
+            raise _Failure(f"{message}\nSee '{path} --help'.", error.exit_code) from error
+        except OSError as error:
+            named = error.filename is not None and error.strerror
+            message = f"{error.filename}: {error.strerror}" if named else str(error)
+            raise _Failure(message) from error
+        except ValueError as error:
+            raise _Failure(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="streamsmc")
+def main() -> None:
+    """Online particle smoothing, for files and MQTT feeds."""

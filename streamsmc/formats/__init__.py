@@ -1,0 +1,1 @@
+"""What comes in and goes out: payloads, tables, timestamps and the estimate message."""

@@ -1,0 +1,63 @@
+import json
+
+import msgpack
+import numpy as np
+import pytest
+
+from streamsmc import Estimates
+from streamsmc.formats import messages
+
+
+def estimates(**changes):
+    mean = np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+    parts = {"mean": mean, "std": mean / 8, "lower": mean - 1, "upper": mean + 1} | changes
+    return Estimates(("level", "slope"), np.arange(41, 44), np.array([10.0, 11, 12.5]), **parts)
+
+
+@pytest.mark.parametrize(("encoding", "load"), [("json", json.loads), ("msgpack", msgpack.unpackb)])
+def test_a_row_is_the_documented_message(encoding, load):
+    payloads = messages.encode("home/cellar", estimates(), encoding=encoding)
+    assert len(payloads) == 3
+    assert load(payloads[1]) == messages.decode(payloads[1])
+    assert load(payloads[1]) == {
+        "version": 1,
+        "stream": "home/cellar",
+        "index": 42,
+        "time": 11.0,
+        "mean": {"level": 3.0, "slope": 4.0},
+        "std": {"level": 0.375, "slope": 0.5},
+        "lower": {"level": 2.0, "slope": 3.0},
+        "upper": {"level": 4.0, "slope": 5.0},
+    }
+
+
+def test_columns_turn_every_number_into_an_array():
+    paths = np.arange(24.0).reshape(3, 4, 2)
+    rows = messages.build("s", estimates(paths=paths))
+    (block,) = messages.build("s", estimates(paths=paths), layout="columns")
+    assert rows[1]["paths"] == {"level": [8, 10, 12, 14], "slope": [9, 11, 13, 15]}
+    assert (block["version"], block["index"], block["time"]) == (1, [41, 42, 43], [10, 11, 12.5])
+    for group in ("mean", "std", "lower", "upper", "paths"):
+        assert block[group] == {n: [row[group][n] for row in rows] for n in ("level", "slope")}
+
+
+def test_no_interval_means_no_band():
+    message = messages.build("s", estimates(lower=None, upper=None), extra={"params": {"q": 1}})[0]
+    assert list(message) == ["version", "stream", "index", "time", "mean", "std", "params"]
+
+
+def test_json_is_strict():
+    broken = estimates(std=np.array([[np.nan, np.inf]] * 3))
+    payload = messages.encode("s", broken, encoding="json")[0]
+    assert json.loads(payload)["std"] == {"level": None, "slope": None}
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+def test_no_estimates_make_no_message(layout):
+    assert messages.encode("s", estimates()[:0], layout=layout) == []
+
+
+@pytest.mark.parametrize("payload", [b"", b"online", b"5", b"\xc1", b"[1]"])
+def test_other_payloads_are_refused(payload):
+    with pytest.raises(ValueError, match="not"):
+        messages.decode(payload)
