@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any, Literal
+from urllib.parse import quote
 
 import msgpack
 import numpy as np
@@ -77,3 +78,17 @@ def decode(payload: bytes) -> dict[str, Any]:
     if not isinstance(message, dict):
         raise ValueError(f"{brief(payload)} is not an estimate message")
     return message
+
+
+def topic_level(text: str) -> str:
+    """Text from a payload as one topic level: it adds no level or wildcard, and stays distinct.
+
+    >>> topic_level("back office/#1")
+    'back office%2F%231'
+    """
+    return "".join(
+        quote(letter, safe="", errors="surrogatepass")
+        if letter in "/+#$%" or not letter.isprintable()
+        else letter
+        for letter in text
+    )

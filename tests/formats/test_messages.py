@@ -1,8 +1,11 @@
 import json
+from urllib.parse import unquote
 
 import msgpack
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from streamsmc import Estimates
 from streamsmc.formats import messages
@@ -61,3 +64,10 @@ def test_no_estimates_make_no_message(layout):
 def test_other_payloads_are_refused(payload):
     with pytest.raises(ValueError, match="not"):
         messages.decode(payload)
+
+
+@given(st.text("a/+#$%2F\0\n\uffff é") | st.text())
+def test_text_in_a_topic_adds_no_level_or_wildcard(text):
+    level = messages.topic_level(text)
+    assert level.isprintable() and not set(level) & set("/+#$")
+    assert unquote(level) == text

@@ -1,0 +1,55 @@
+"""Home Assistant discovery: the retained messages that make a stream appear there as sensors."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+
+import orjson
+
+ONLINE, OFFLINE = b"online", b"offline"
+
+
+def announce(
+    stream: str,
+    names: Sequence[str],
+    *,
+    state_topic: str,
+    availability_topic: str,
+    prefix: str = "homeassistant",
+    layout: str = "rows",
+    unit: str | None = None,
+    device_class: str | None = None,
+) -> list[tuple[str, bytes]]:
+    """A topic and a config for each state component. `state_topic` must carry JSON.
+
+    The first component is the reading itself: it takes `unit` and `device_class`, and the others
+    start disabled, unless the state is a position.
+    """
+    node = f"streamsmc_{_identifier(state_topic)}"
+    newest = "[-1]" if layout == "columns" else ""
+    found = []
+    for name in names:
+        main = name == names[0]
+        key = orjson.dumps(name).decode()
+        config = {
+            "name": name,
+            "unique_id": f"{node}_{_identifier(name)}",
+            "state_topic": state_topic,
+            "value_template": f"{{{{ value_json['mean'][{key}]{newest} }}}}",
+            "state_class": "measurement",
+            "availability_topic": availability_topic,
+            "enabled_by_default": main or name in ("latitude", "longitude"),
+            "device": {"identifiers": [node], "name": stream, "manufacturer": "streamsmc"},
+        }
+        if main and unit:
+            config["unit_of_measurement"] = unit
+        if main and device_class:
+            config["device_class"] = device_class
+        found.append((f"{prefix}/sensor/{node}/{_identifier(name)}/config", orjson.dumps(config)))
+    return found
+
+
+def _identifier(text: str) -> str:
+    """Only the letters that an id may hold. A digest keeps `a/b` apart from `a_b`."""
+    plain = re.sub(r"[^a-zA-Z0-9_-]", "_", text)[:64]
+    return text if plain == text else f"{plain}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
