@@ -259,5 +259,5 @@ class Orderer:
         offset = clock.newest + clock.offsets[-1] + passed - first.time
         clock.starts = [*clock.starts[-MAX_STEPS:], first.time + offset]
         clock.offsets = [*clock.offsets[-MAX_STEPS:], offset]
-        clock.newest = clock.released = -math.inf
+        clock.newest, clock.released = -math.inf, first.time
         self._steps += 1

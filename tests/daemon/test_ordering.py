@@ -5,7 +5,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from streamsmc.daemon.ordering import REMEMBERED, Orderer
@@ -146,6 +146,7 @@ messages = st.tuples(
 )
 
 
+@example([([0.0, *[NOW + 1] * 3], 0, False), ([NOW], 0, False)], 20)
 @given(st.lists(messages, max_size=30), st.sampled_from([0, 20]))
 def test_time_never_goes_back_every_reading_is_counted_and_a_restart_changes_nothing(sent, window):
     steady, restarted = Stream(window), Stream(window)
