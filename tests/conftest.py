@@ -1,10 +1,13 @@
 """Fixtures and settings shared by every test."""
 
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from tests import brokers
 
 ROOT = Path(__file__).parent.parent
 
@@ -19,6 +22,22 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no evaluation data at {folder}; set STREAMSMC_DATA")
     return folder
+
+
+@pytest.fixture
+def broker(tmp_path):
+    """A running broker: Mosquitto, or the embedded one where that is not installed."""
+    with brokers.any_broker(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """Call it, with any further lines of config, to start a Mosquitto."""
+    if not brokers.MOSQUITTO:
+        pytest.skip("this test needs Mosquitto, which is not installed")
+    with contextlib.ExitStack() as stack:
+        yield lambda *settings: stack.enter_context(brokers.Mosquitto(tmp_path, *settings))
 
 
 @pytest.hookimpl(wrapper=True)
