@@ -150,7 +150,9 @@ class Connection(aiomqtt.Client):
         self._loss()  # Marks the exception as seen.
         self._progress.set()
 
-    def _on_connect(self, client: Any, data: Any, flags: Any, code: Any, limits: Any) -> None:
+    def _on_connect(
+        self, client: Any, data: Any, flags: Any, code: Any, limits: Any = None
+    ) -> None:
         self._window = min(_WINDOW, getattr(limits, "ReceiveMaximum", _WINDOW))
         self._largest_packet = getattr(limits, "MaximumPacketSize", self._largest_packet)
         self._can_retain = bool(getattr(limits, "RetainAvailable", True))

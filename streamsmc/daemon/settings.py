@@ -17,7 +17,8 @@ from pydantic import (
     ValidationInfo,
 )
 
-_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+from streamsmc.formats.timestamps import parse_duration
+
 _PREFIX = "STREAMSMC_"
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -29,21 +30,17 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-def to_seconds(duration: Any) -> Any:
-    """Seconds from text such as "90s", "10m" or "1.5h". Anything but text passes through."""
-    if not isinstance(duration, str):
-        return duration
-    found = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([a-z]*)\s*", duration)
-    if not found or found[2] not in _UNITS:
-        raise ValueError(f'{duration!r} is not a duration such as "30s", "10m", "2h" or "1d"')
-    return float(found[1]) * _UNITS[found[2]]
+def _to_seconds(duration: Any) -> Any:
+    if isinstance(duration, str) and not duration.replace(".", "", 1).isdecimal():
+        return parse_duration(duration).total_seconds()
+    return duration
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     return (info.context or {}).get("folder", Path()) / path.expanduser()
 
 
-Seconds = Annotated[float, BeforeValidator(to_seconds), Field(ge=0, allow_inf_nan=False)]
+Seconds = Annotated[float, BeforeValidator(_to_seconds), Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Location = Annotated[Path, AfterValidator(_beside_config)]
 
