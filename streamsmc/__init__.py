@@ -1,5 +1,34 @@
 """Online particle smoothing."""
 
+from streamsmc import math, models
+from streamsmc.api import Smoother, smooth
 from streamsmc.filtering.estimates import Estimates
+from streamsmc.filtering.simulation import simulate
+from streamsmc.modeling.continuous import Gamma, Laplace, Normal, StudentT, TruncatedNormal, Uniform
+from streamsmc.modeling.definition import Step, distribution, model
+from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
+from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.multivariate import MultivariateNormal
 
-__all__ = ["Estimates"]
+__all__ = [
+    "Bernoulli",
+    "Categorical",
+    "Estimates",
+    "Gamma",
+    "Laplace",
+    "ModelError",
+    "MultivariateNormal",
+    "Normal",
+    "Poisson",
+    "Smoother",
+    "Step",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "distribution",
+    "math",
+    "model",
+    "models",
+    "simulate",
+    "smooth",
+]

@@ -6,6 +6,8 @@ particles vectorises. The hash is the finaliser of SplitMix64 (Steele, Lea and F
 """
 
 import math
+import numbers
+import secrets
 from functools import wraps
 from typing import Any
 
@@ -37,6 +39,15 @@ def derive(key: int, step: int, purpose: int) -> int:
     """An unrelated key for each step and purpose. Keys and seeds are int64."""
     bits = _mix(_mix(np.uint64(key) + _NEXT_DRAW) + np.uint64(step) * _NEXT_PARTICLE)
     return np.int64(_mix(bits + np.uint64(purpose) * _NEXT_DRAW))  # type: ignore[return-value]
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed as an int64."""
+    if seed is None:
+        return secrets.randbits(63)
+    if not isinstance(seed, numbers.Integral):
+        raise ValueError(f"seed is {seed!r}; it must be a whole number or None")
+    return (int(seed) + 2**63) % 2**64 - 2**63
 
 
 class _GeneratorType(types.Type):

@@ -44,10 +44,17 @@ def _tail_remainder(u: float) -> float:
 _TAIL = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_tail_remainder), 22)))
 
 
+def _fitted_remainder(u: float) -> float:
+    return float(np.polyval(_TAIL[::-1], u))
+
+
+compiled_as(_fitted_remainder, lambda u: lambda u: polynomial(u, _TAIL))
+
+
 @inline
 def _log_upper_tail(z: float) -> float:
     t = 3 / (3 + z)
-    return polynomial(2 * t - 1, _TAIL) + log(t) - z * z / 2
+    return _fitted_remainder(2 * t - 1) + log(t) - z * z / 2
 
 
 @inline

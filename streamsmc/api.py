@@ -1,0 +1,202 @@
+"""`Smoother` and `smooth`: one interface to every engine."""
+
+import numbers
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from streamsmc.filtering.engine import Engine, Options
+from streamsmc.filtering.estimates import Estimates
+from streamsmc.filtering.steps import StepMaker
+from streamsmc.math.random import resolve_seed
+from streamsmc.modeling.compiled import TIME
+from streamsmc.modeling.definition import check_model
+from streamsmc.smoothing import snapshots
+from streamsmc.smoothing.particle import ParticleSmoother
+from streamsmc.smoothing.window import Window
+
+
+class Smoother:
+    """Estimates a stream's hidden states as its readings arrive, in constant memory.
+
+    After every `block` readings, one backward pass makes final the oldest `block` estimates, each
+    of which has by then seen at least `lag` later readings. Use one smoother from one thread at a
+    time; different smoothers run in parallel.
+
+    >>> from streamsmc.models import Level
+    >>> smoother = Smoother(Level(drift=0.1), lag=2, seed=1)
+    >>> [smoother.push(y).index.tolist() for y in (20.1, 19.8, None, 20.3)]
+    [[], [], [0], [1]]
+    >>> smoother.flush().index.tolist()
+    [2, 3]
+
+    Args:
+        lag: a number of readings, a `timedelta` (times are then seconds), or "auto".
+        method: how to smooth; see docs/methods.md.
+        particles: by default the model's `default_particles`, or 1,000.
+        seed: fixes every number, however the stream is cut into calls.
+        interval: the probability within `lower` and `upper`. None skips them.
+        paths: how many joint realisations to add to final estimates.
+        max_lag: the most readings that a `timedelta` or "auto" lag may span.
+        filter: "bootstrap", "guided", "auxiliary", or "auto" to use all that the model offers.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+        resample_below: resample when the effective sample size is under this share of particles.
+        moves: Metropolis steps after each resampling.
+        summation, tolerance: how the marginal, two-filter and MAP methods sum over pairs.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        lag: int | str | timedelta,
+        block: int = 1,
+        method: str = "backward",
+        particles: int | None = None,
+        seed: int | None = None,
+        interval: float | None = 0.9,
+        paths: int = 0,
+        max_lag: int = 200,
+        filter: str = "auto",
+        resampling: str = "systematic",
+        resample_below: float = 0.5,
+        moves: int = 0,
+        summation: str = "auto",
+        tolerance: float = 1e-6,
+    ) -> None:
+        check_model(model)
+        options = Options(
+            lag=lag,
+            block=block,
+            method=method,
+            particles=getattr(model, "default_particles", 1000) if particles is None else particles,
+            interval=interval,
+            paths=paths,
+            max_lag=max_lag,
+            filter=filter,
+            resampling=resampling,
+            resample_below=resample_below,
+            moves=moves,
+            summation=summation,
+            tolerance=tolerance,
+        )
+        engine = _engine(model, options, resolve_seed(seed))
+        self._window = Window(engine, options)
+        self._identity = snapshots.identity(model, options)
+        optional = getattr(model, "inputs_optional", False)
+        self._steps = StepMaker(engine.observation_size, engine.input_names, optional)
+
+    def push(self, y: Any, time: Any = None, inputs: Any = None) -> Estimates:
+        """Take one reading, and return the estimates that became final. `time` defaults to +1."""
+        window = self._window
+        steps = self._steps.one(y, time, inputs, window.count, window.latest[TIME])
+        return window.advance(steps, False)[1]
+
+    def extend(self, ys: Any, times: Any = None, inputs: Any = None) -> Estimates:
+        """As `push`, for many readings. If any is refused, none is taken."""
+        return self._advance(ys, times, inputs, False)[1]
+
+    def advance(
+        self, ys: Any, times: Any = None, inputs: Any = None
+    ) -> tuple[Estimates, Estimates]:
+        """As `extend`, but returns (the filtered estimate of each reading, the final estimates)."""
+        return self._advance(ys, times, inputs, True)
+
+    def flush(self) -> Estimates:
+        """Make the pending estimates final. The stream may go on afterwards."""
+        return self._window.flush()
+
+    def predict(self, steps: int = 1, dt: float | None = None, inputs: Any = None) -> Estimates:
+        """The states of the next `steps` steps. `dt` and `inputs` default to the latest ones."""
+        if not isinstance(steps, numbers.Integral) or steps < 1:
+            raise ValueError(f"steps is {steps!r}; it must be a whole number, 1 or more")
+        if dt is not None and not 0 <= dt < np.inf:
+            raise ValueError(f"dt is {dt!r}; it must be 0 or more")
+        if inputs is not None or not self.count:
+            inputs = self._steps.inputs(inputs, steps)
+        return self._window.predict(steps, dt, inputs)
+
+    def snapshot(self) -> bytes:
+        """Everything needed to go on from here, in a form that later releases will read."""
+        return snapshots.save(self._window, self._identity)
+
+    def restore(self, data: bytes) -> None:
+        """Go on from a snapshot, with its seed. The model and other options must be the same."""
+        snapshots.load(self._window, self._identity, data)
+
+    @property
+    def filtered(self) -> Estimates:
+        """The estimate of the latest state: one row, or none before the first reading."""
+        return self._window.view(max(self.count - 1, 0), self.count)
+
+    @property
+    def pending(self) -> Estimates:
+        """The estimates that are not final yet, as they stand now."""
+        return self._window.view(self._window.emitted, self.count)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log density of all readings so far."""
+        return self._window.engine.health[0]
+
+    @property
+    def effective_sample_size(self) -> float:
+        return self._window.engine.health[1]
+
+    @property
+    def collapses(self) -> int:
+        """How many readings no particle could explain."""
+        return self._window.engine.health[2]
+
+    @property
+    def count(self) -> int:
+        """The number of readings so far."""
+        return self._window.count
+
+    @property
+    def time(self) -> float | None:
+        """The time of the latest reading."""
+        return float(self._window.latest[TIME]) if self.count else None
+
+    @property
+    def model(self) -> Any:
+        return self._window.engine.model
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The components of the estimates."""
+        return self._window.engine.names
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self._steps.input_names
+
+    @property
+    def observation_size(self) -> int:
+        return self._steps.size
+
+    def _advance(self, ys: Any, times: Any, inputs: Any, filtered: bool) -> Any:
+        steps = self._steps.many(ys, times, inputs, self.count, self._window.latest[TIME])
+        return self._window.advance(steps, filtered)
+
+
+def smooth(
+    model: Any, ys: Any, times: Any = None, *, inputs: Any = None, **options: Any
+) -> Estimates:
+    """Estimate every state from the whole series. Takes `Smoother`'s options, bar lag and block.
+
+    It holds a cloud for each reading. For a very long series use a `Smoother` with a large block.
+    """
+    if "lag" in options or "block" in options:
+        raise TypeError("smooth() uses the whole series; for a lag or block, use Smoother")
+    ys = ys if hasattr(ys, "__len__") else list(ys)
+    smoother = Smoother(model, lag=len(ys), **options)
+    smoother.extend(ys, times, inputs)
+    return smoother.flush()
+
+
+def _engine(model: Any, options: Options, seed: int) -> Engine:
+    if hasattr(model, "_engine"):  # a kind of model that brings its own
+        return model._engine(options, seed)
+    return ParticleSmoother(model, options, seed)

@@ -1,0 +1,36 @@
+"""The ring buffer of recent particle clouds."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Ring(NamedTuple):
+    """Step t is in slot t % capacity of each array."""
+
+    steps: np.ndarray  # [slot, field]
+    states: np.ndarray  # [slot, component, particle]
+    weights: np.ndarray  # [slot, particle]: the filter's, summing to one
+    ancestors: np.ndarray  # [slot, particle]: each one's parent in the slot before
+    restarted: np.ndarray  # [slot]: drawn afresh, so independent of the steps before
+
+
+def allocate(capacity: int, step_size: int, components: int, particles: int) -> Ring:
+    require_memory(capacity * particles * (8 * components + 16))
+    return Ring(
+        np.zeros((capacity, step_size)),
+        np.zeros((capacity, components, particles)),
+        np.zeros((capacity, particles)),
+        np.zeros((capacity, particles), np.uint32),
+        np.zeros(capacity, np.bool_),
+    )
+
+
+def require_memory(size: int) -> None:
+    """Refuse a buffer that cannot fit. The system would grant it, then kill the process later."""
+    if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise ValueError(
+            f"particles times the steps held would take {size / 1e9:,.0f} GB, more than this "
+            "machine has; use fewer particles, or a Smoother with a shorter lag and block"
+        )

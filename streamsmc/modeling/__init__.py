@@ -1,0 +1,1 @@
+"""Models, distributions, and their compilation into array kernels."""

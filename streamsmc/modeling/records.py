@@ -1,0 +1,165 @@
+"""Frozen dataclasses that compiled code can build, read, and call methods on.
+
+Models, distributions and `Step` are all records. In compiled code a record is a plain struct and
+its methods are inlined, so it leaves no trace in a loop over particles.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    overload,
+    overload_attribute,
+    overload_method,
+    register_model,
+)
+
+from streamsmc.math.cache import digest
+from streamsmc.math.compiling import INLINE_OPTIONS
+from streamsmc.modeling.functions import fingerprint, methods, portable
+
+_OVERLOAD: dict[str, Any] = {"jit_options": INLINE_OPTIONS, "strict": False}
+_KINDS: dict[type, type] = {}
+
+
+class RecordType(types.Type):
+    """The Numba type of a record. Each class gets a subclass, which carries its methods."""
+
+    cls: type
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self.fields = fields
+        self.fingerprint = fingerprint(self.cls)
+        layout = [(name, str(kind)) for name, kind in fields.items()]
+        super().__init__(f"{self.cls.__name__}[{digest(self.fingerprint, layout)}]")
+
+
+class _RecordModel(models.StructModel):
+    def __init__(self, manager: Any, kind: RecordType) -> None:
+        super().__init__(manager, kind, list(kind.fields.items()))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = RecordType
+
+    def generic_resolve(self, kind: RecordType, name: str) -> Any:
+        return kind.fields.get(name)
+
+
+@lower_getattr_generic(RecordType)
+def _get_field(context: Any, builder: Any, kind: RecordType, value: Any, name: str) -> Any:
+    return builder.extract_value(value, list(kind.fields).index(name))
+
+
+def record_kind(cls: type) -> type:
+    """The `RecordType` subclass for a dataclass, registered with Numba on first use."""
+    if cls not in _KINDS:
+        kind = _KINDS[cls] = type(f"{cls.__name__}Type", (RecordType,), {"cls": cls})
+        register_model(kind)(_RecordModel)
+        for name, member in methods(cls).items():
+            if isinstance(member, property):
+                overload_attribute(kind, name, **_OVERLOAD)(_chooser(member.fget))
+            elif isinstance(member, staticmethod):
+                overload_method(kind, name, **_OVERLOAD)(_static_chooser(member.__func__))
+            else:
+                overload_method(kind, name, **_OVERLOAD)(_chooser(member))
+    return _KINDS[cls]
+
+
+def _chooser(method: Any) -> Callable:
+    return wraps(method)(lambda *_, **__: portable(method))
+
+
+def _static_chooser(function: Callable) -> Callable:
+    def method(self: Any, *args: Any) -> Any:
+        return function(*args)
+
+    return _chooser(method)
+
+
+def allow_construction(cls: type) -> None:
+    """Let compiled code call the class. Its numbers become floats, so that branches agree."""
+
+    @intrinsic
+    def build(typing: Any, values: Any) -> Any:
+        fields = dict(zip(names, map(_as_floats, values), strict=True))
+        kind = record_kind(cls)(fields)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            record = context.get_constant_undef(kind)
+            for i, (given, wanted) in enumerate(zip(values, fields.values(), strict=True)):
+                value = context.cast(builder, builder.extract_value(args[0], i), given, wanted)
+                record = builder.insert_value(record, value, i)
+            return record
+
+        return kind(values), emit
+
+    names = [field.name for field in dataclasses.fields(cls)]
+    arguments = "".join(f"{name}, " for name in names)
+    # Numba matches keywords against a real signature, which only source text can give.
+    construct = eval(f"lambda {arguments}: _build(({arguments}))", {"_build": build})
+    construct.__defaults__ = cls.__init__.__defaults__  # type: ignore[misc]
+    overload(cls, **_OVERLOAD)(wraps(construct)(lambda *_, **__: construct))
+
+
+def _as_floats(kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types([_as_floats(part) for part in kind])
+    if isinstance(kind, types.Number | types.Boolean):
+        return types.float64
+    if isinstance(kind, RecordType):
+        return kind
+    raise TypingError(f"a distribution takes numbers and tuples, not {kind}")
+
+
+def is_record(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
+
+
+def is_numeric(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(is_numeric, value))
+    if is_record(value):
+        return True
+    return isinstance(value, int | float | np.integer | np.floating | np.bool_)
+
+
+def numeric_fields(record: Any) -> dict[str, Any]:
+    """What compiled code can read of a record: its numeric fields and class constants."""
+    names = [field.name for field in dataclasses.fields(record)]
+    names += [name for name in dir(record) if name not in names and not name.startswith("__")]
+    found = {name: inspect.getattr_static(record, name) for name in names}
+    return {name: value for name, value in found.items() if is_numeric(value)}
+
+
+def type_of(value: Any) -> Any:
+    """The Numba type of a number, a record, or nested tuples of them."""
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([type_of(part) for part in value])
+    if is_record(value):
+        fields = numeric_fields(value)
+        return record_kind(type(value))({name: type_of(part) for name, part in fields.items()})
+    if isinstance(value, bool | np.bool_):
+        return types.boolean
+    return types.int64 if isinstance(value, int | np.integer) else types.float64
+
+
+def flatten(value: Any) -> list[Any]:
+    """The numbers in a value, in the order that compiled code loads and stores them."""
+    if is_record(value):
+        value = tuple(numeric_fields(value).values())
+    if isinstance(value, tuple):
+        return [number for part in value for number in flatten(part)]
+    return [value]

@@ -1,0 +1,1 @@
+"""Backward passes over the ring buffer, and the window that drives them."""

@@ -1,0 +1,71 @@
+"""The stored form of a window.
+
+Format 1 is a msgpack array `[magic, version, CRC-32 of body, body]`. The body is a msgpack map of
+`identity` (the model and options that the state belongs to), `behaviour`, `count`, `emitted`, and
+`arrays`, which maps each name to `[dtype, shape, bytes]`.
+"""
+
+import dataclasses
+import zlib
+from datetime import timedelta
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from streamsmc.smoothing.window import Window
+
+_MAGIC, _VERSION = "streamsmc.snapshot", 1
+
+
+def identity(model: Any, options: Any) -> dict[str, Any]:
+    parameters = {f"parameter {k}": v for k, v in dataclasses.asdict(model).items()}
+    found = {"model": type(model).__name__} | parameters | vars(options)
+    return msgpack.unpackb(msgpack.packb(found, default=_plain))
+
+
+def save(window: Window, owner: dict[str, Any]) -> bytes:
+    arrays = {k: [v.dtype.str, v.shape, v.tobytes()] for k, v in window.state.items()}
+    counters = {"count": window.count, "emitted": window.emitted}
+    content = {"identity": owner, "behaviour": window.engine.behaviour, "arrays": arrays}
+    body = msgpack.packb(content | counters)
+    return msgpack.packb([_MAGIC, _VERSION, zlib.crc32(body), body])
+
+
+def load(window: Window, owner: dict[str, Any], data: bytes) -> None:
+    """Restore a window, or raise ValueError and leave it as it was."""
+    saved, state = _open(data), window.state
+    for name, value in saved["identity"].items():
+        if owner.get(name) != value:
+            raise ValueError(f"the snapshot has {name} = {value!r}, not {owner.get(name)!r}")
+    before, now = saved["behaviour"], window.engine.behaviour
+    layout = {k: [v.dtype.str, list(v.shape), v.nbytes] for k, v in state.items()}
+    if (
+        layout
+        != {k: [dtype, shape, len(raw)] for k, (dtype, shape, raw) in saved["arrays"].items()}
+        or len(before) != len(now)
+        or not np.allclose(before, now, rtol=1e-7, atol=1e-12, equal_nan=True)
+    ):
+        raise ValueError(f"the snapshot is of another definition of {owner['model']}")
+    for name, (dtype, shape, raw) in saved["arrays"].items():
+        state[name][...] = np.frombuffer(raw, dtype).reshape(shape)
+    window.count, window.emitted = saved["count"], saved["emitted"]
+
+
+def _open(data: bytes) -> dict[str, Any]:
+    try:
+        magic, version, checksum, body = msgpack.unpackb(data)
+        intact = magic == _MAGIC and (version != _VERSION or zlib.crc32(body) == checksum)
+    except (ValueError, TypeError):
+        intact = False
+    if not intact:
+        raise ValueError("the data is not a snapshot, or is damaged")
+    if version != _VERSION:
+        raise ValueError(f"the snapshot has format {version!r}; upgrade streamsmc to read it")
+    return msgpack.unpackb(body)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds()} s"
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else type(value).__name__
