@@ -12,11 +12,13 @@ from streamsmc.filtering.resampling import gather, systematic
 from streamsmc.filtering.ring import Ring
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import exp, log
+from streamsmc.math.arrays import rotate
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, generator
 from streamsmc.math.reductions import largest
 from streamsmc.modeling.kernels import run
 
+_ENOUGH_MOVED, _MOST_STEPS = 0.15, 24
 _CHUNK = 64
 _ATTEMPTS = 256
 
@@ -39,9 +41,11 @@ def genealogy(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarra
 
 @kernel
 def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarray) -> None:
-    """One Metropolis step from the true ancestor (Bunch and Godsill, 2013; Dau and Chopin, 2023).
+    """Metropolis steps from the true ancestor (Bunch and Godsill, 2013; Dau and Chopin, 2023).
 
-    The ancestor is already a draw from the right law, so there is no burn-in.
+    The ancestor is already a draw from the right law, so there is no burn-in. One step is enough
+    unless the transition is narrow beside the cloud: few offers are then taken, and trajectories
+    would merge as in the genealogy. So it goes on until a share of them has moved.
     """
     count, size = chosen.shape[1], ring.states.shape[1]
     later, earlier = np.empty((size, count)), np.empty((size, count))
@@ -58,11 +62,29 @@ def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarr
         systematic(ring.weights[slot], derive(key, row, 1), pool)
         _offer(pool, derive(key, row, 2), offers)
         gather(ring.states[slot], offers, earlier)
-        run(f.density, f.parameters, ring.steps[after], earlier, later, offered, 0)
-        coins = derive(key, row, 3)
-        for j in range(count):
-            coin, offer, kept = np.float32(generator(coins, j).uniform()), offers[j], current[j]
-            current[j] = offer if log(coin) < offered[j] - held[j] else kept
+        moved = 0
+        for attempt in range(_MOST_STEPS):
+            run(f.density, f.parameters, ring.steps[after], earlier, later, offered, 0)
+            moved += _accept(derive(key, row, 3 + attempt), offers, offered, current, held)
+            if moved >= _ENOUGH_MOVED * count:
+                break
+            # The offers are independent, so each trajectory can try its neighbour's.
+            rotate(offers)
+            for values in earlier:
+                rotate(values)
+
+
+@kernel
+def _accept(
+    key: int, offers: np.ndarray, offered: np.ndarray, current: np.ndarray, held: np.ndarray
+) -> int:
+    moved = 0
+    for j in range(len(current)):
+        offer, kept, new, old = offers[j], current[j], offered[j], held[j]
+        taken = log(np.float32(generator(key, j).uniform())) < new - old
+        current[j], held[j] = offer if taken else kept, new if taken else old
+        moved += taken
+    return moved
 
 
 @kernel
