@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.engine import Engine, Options
+from streamsmc.filtering.engine import Options
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.steps import StepMaker
 from streamsmc.math.random import resolve_seed
 from streamsmc.modeling.compiled import TIME
 from streamsmc.modeling.definition import check_model
 from streamsmc.smoothing import snapshots
-from streamsmc.smoothing.particle import ParticleSmoother
+from streamsmc.smoothing.engines import engine_for
 from streamsmc.smoothing.window import Window
 
 
@@ -81,7 +81,7 @@ class Smoother:
             summation=summation,
             tolerance=tolerance,
         )
-        engine = _engine(model, options, resolve_seed(seed))
+        engine = engine_for(model, options, resolve_seed(seed))
         self._window = Window(engine, options)
         self._identity = snapshots.identity(model, options)
         optional = getattr(model, "inputs_optional", False)
@@ -194,9 +194,3 @@ def smooth(
     smoother = Smoother(model, lag=len(ys), **options)
     smoother.extend(ys, times, inputs)
     return smoother.flush()
-
-
-def _engine(model: Any, options: Options, seed: int) -> Engine:
-    if hasattr(model, "_engine"):  # a kind of model that brings its own
-        return model._engine(options, seed)
-    return ParticleSmoother(model, options, seed)

@@ -17,6 +17,7 @@ from streamsmc.filtering.resampling import effective_size, gather, resample
 from streamsmc.filtering.ring import Ring
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import exp, log
+from streamsmc.math.arrays import assign
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.random import derive, generator
 from streamsmc.math.reductions import normalize
@@ -57,7 +58,7 @@ def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> 
     for row in range(len(steps)):
         t = int(steps[row, INDEX])
         slot = t % len(ring.steps)
-        _copy(steps[row], ring.steps[slot])
+        assign(ring.steps[slot], steps[row])
         _step(f, ring, t)
         if len(summaries):
             summarize(ring.states[slot], ring.weights[slot], settings.tail, summaries[row])
@@ -108,7 +109,7 @@ def _select(f: Filter, ring: Ring, t: int) -> None:
     else:
         for i in range(count):
             ancestors[i] = i
-        _copy(ring.states[before].reshape(-1), f.parents.reshape(-1))
+        assign(f.parents, ring.states[before])
 
 
 @kernel
@@ -173,8 +174,8 @@ def _recover(f: Filter, ring: Ring, t: int, evidence: float) -> float:
         total = normalize(trial[0], trial[1])
         if np.isfinite(total) and not total - log(len(weights)) <= evidence < np.inf:
             ring.restarted[slot] = True
-            _copy(afresh.reshape(-1), states.reshape(-1))
-            _copy(trial[0], updated)
+            assign(states, afresh)
+            assign(updated, trial[0])
             return normalize(updated, weights)
         if np.isfinite(evidence):
             return evidence
@@ -247,10 +248,3 @@ def _observation(f: Filter, step: np.ndarray) -> np.ndarray:
 def _reset(log_weights: np.ndarray, ancestors: np.ndarray) -> None:
     for i in range(len(ancestors)):
         log_weights[i], ancestors[i] = -log(len(ancestors)), i
-
-
-@kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Numba's slice assignment takes seconds to compile, and runs slower than this."""
-    for i in range(len(source)):
-        target[i] = source[i]

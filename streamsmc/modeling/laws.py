@@ -12,6 +12,10 @@ from streamsmc.math.compiling import compiled_as
 from streamsmc.modeling.records import RecordType, is_record
 
 
+def leaves(law: Any) -> list[Any]:
+    return [leaf for part in law for leaf in leaves(part)] if isinstance(law, tuple) else [law]
+
+
 def draw(law: Any, rng: Any) -> Any:
     if isinstance(law, tuple):
         return tuple(draw(part, rng) for part in law)

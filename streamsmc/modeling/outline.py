@@ -11,7 +11,7 @@ from streamsmc.modeling.continuous import Uniform
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.errors import ModelError, from_exception, mistake
 from streamsmc.modeling.functions import referenced_modules
-from streamsmc.modeling.laws import draw, log_density
+from streamsmc.modeling.laws import draw, leaves, log_density
 from streamsmc.modeling.multivariate import MultivariateNormal
 from streamsmc.modeling.records import flatten, is_numeric, is_record
 from streamsmc.modeling.roles import ROLES
@@ -87,7 +87,7 @@ def _trial(model: Any, rng: PlainGenerator) -> Outline:
         wanted = len(flatten(values["initial" if describes == "state" else "observation"]))
         if size != wanted:
             raise mistake(method, f"gives {size} components, but the {describes} has {wanted}")
-    if not any(map(is_record, _leaves(laws["observation"]))):
+    if not any(map(is_record, leaves(laws["observation"]))):
         raise mistake(model.observation, "must return a distribution, such as smc.Normal(x, std)")
 
     size = len(flatten(values["initial"]))
@@ -107,12 +107,8 @@ def names_of(model: Any, attribute: str, default: tuple[str, ...]) -> tuple[str,
     return names
 
 
-def _leaves(law: Any) -> list[Any]:
-    return [leaf for part in law for leaf in _leaves(part)] if isinstance(law, tuple) else [law]
-
-
 def _check(law: Any) -> None:
-    for leaf in _leaves(law):
+    for leaf in leaves(law):
         if not is_numeric(leaf) or (is_record(leaf) and not hasattr(leaf, "log_density")):
             found = "None" if leaf is None else f"a {type(leaf).__name__}"
             raise ModelError(f"gives {found}; it must return a distribution, or a tuple of them")
