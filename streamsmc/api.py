@@ -1,6 +1,7 @@
 """`Smoother` and `smooth`: one interface to every engine."""
 
 import numbers
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.steps import StepMaker
+from streamsmc.learning.settings import online_settings
 from streamsmc.math.random import resolve_seed
 from streamsmc.modeling.compiled import TIME
 from streamsmc.modeling.definition import check_model
@@ -44,6 +46,8 @@ class Smoother:
         resample_below: resample when the effective sample size is under this share of particles.
         moves: Metropolis steps after each resampling.
         summation, tolerance: how the marginal, two-filter and MAP methods sum over pairs.
+        learn: learn the parameters as readings arrive: True, "gradient", "em", "liu-west", or a
+            mapping of `method`, `memory`, `fixed` and `bounds`; see docs/learning.md.
     """
 
     def __init__(
@@ -64,6 +68,7 @@ class Smoother:
         moves: int = 0,
         summation: str = "auto",
         tolerance: float = 1e-6,
+        learn: bool | str | Mapping[str, Any] | None = None,
     ) -> None:
         check_model(model)
         options = Options(
@@ -80,7 +85,10 @@ class Smoother:
             moves=moves,
             summation=summation,
             tolerance=tolerance,
+            learn=online_settings(learn),
         )
+        if options.learn:
+            raise ValueError("learn is not available for this model")
         engine = engine_for(model, options, resolve_seed(seed))
         self._window = Window(engine, options)
         self._identity = snapshots.identity(model, options)

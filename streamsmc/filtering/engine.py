@@ -44,6 +44,7 @@ class Options:
     moves: int
     summation: str
     tolerance: float
+    learn: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.lag, timedelta):

@@ -1,8 +1,10 @@
 """The built-in models, and finding a model by name."""
 
 from streamsmc.models.growth import Growth
+from streamsmc.models.hmm import HiddenMarkov
 from streamsmc.models.level import Level
 from streamsmc.models.linear import Linear
 from streamsmc.models.registry import DEFAULT, load
+from streamsmc.models.volatility import Volatility
 
-__all__ = ["DEFAULT", "Growth", "Level", "Linear", "load"]
+__all__ = ["DEFAULT", "Growth", "HiddenMarkov", "Level", "Linear", "Volatility", "load"]

@@ -11,8 +11,10 @@ from typing import Any
 DEFAULT = "level"
 BUILT_IN = {
     "growth": "streamsmc.models.growth:Growth",
+    "hmm": "streamsmc.models.hmm:HiddenMarkov",
     "level": "streamsmc.models.level:Level",
     "linear": "streamsmc.models.linear:Linear",
+    "volatility": "streamsmc.models.volatility:Volatility",
 }
 
 
