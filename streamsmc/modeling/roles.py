@@ -48,3 +48,15 @@ def initial_proposal(model: Any, x: Any, y: Any, step: Any) -> Any:
 def predictive(model: Any, x: Any, y: Any, step: Any) -> Any:
     """A guess at the next observation from the state before it, for the auxiliary filter."""
     return model.predictive(x, step)
+
+
+@_role("state")
+def artificial_prior(model: Any, x: Any, y: Any, step: Any) -> Any:
+    """A broad guess at the state at this step before its observation, for the two-filter method."""
+    return model.artificial_prior(step)
+
+
+@_role("state")
+def backward_proposal(model: Any, x: Any, y: Any, step: Any) -> Any:
+    """A guess at the state before `x`, whose observation was `y`. `step` is the one of `x`."""
+    return model.backward_proposal(x, y, step)
