@@ -43,6 +43,8 @@ class _Commands(click.Group):
             named = error.filename is not None and error.strerror
             message = f"{error.filename}: {error.strerror}" if named else str(error)
             raise _Failure(message) from error
+        except MemoryError as error:
+            raise _Failure("out of memory; try a shorter lag or fewer particles") from error
         except ValueError as error:
             raise _Failure(str(error)) from error
 

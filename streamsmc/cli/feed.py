@@ -1,0 +1,92 @@
+"""`streamsmc feed`: replay a file to a topic."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+import numpy as np
+
+from streamsmc.cli._files import file_options, progress_bar, read_series
+from streamsmc.daemon.broker import DEFAULT_URL, Broker
+from streamsmc.daemon.mqtt import connect
+from streamsmc.formats.documents import MAX_BATCH
+from streamsmc.formats.files.series import FileFormat, Series, open_file
+from streamsmc.formats.messages import pack
+
+_ROWS_AT_ONCE = 2048
+
+
+@click.command()
+@click.option("--topic", required=True, metavar="T", help="Where to publish.")
+@click.option("--broker", "url", metavar="URL", help=f"[default: {DEFAULT_URL}]")
+@click.option(
+    "--speed",
+    type=click.FloatRange(min=0),
+    default=0,
+    metavar="X",
+    help="Keep the file's pace, X times as fast. 0, the default, does not wait.",
+)
+@click.option(
+    "--batch",
+    type=click.IntRange(1, MAX_BATCH),
+    default=1,
+    metavar="N",
+    help="Readings in a message. [default: 1]",
+)
+@file_options
+def feed(
+    file: str, file_format: FileFormat, topic: str, url: str | None, speed: float, batch: int
+) -> None:
+    """Replay a table, JSON Lines or a GPX track to a topic.
+
+    Each message is JSON, {"time": 1772608089.0, "value": 12.4}, sent at QoS 1. A pipeline reads
+    it with time = "time". FILE may be - for standard input.
+    """
+    if not topic or set(topic) & set("+#\0"):
+        raise ValueError(f"--topic is {topic!r}; it must be one topic, without + or #")
+    broker = Broker.at(url)
+    with open_file(file, file_format) as opened:
+        series = read_series(opened, None, list(dict.fromkeys([*file_format.inputs, "accuracy"])))
+        with progress_bar("Sending") as show:
+            asyncio.run(_send(series, broker, topic, speed, batch, show))
+    click.echo(f"Sent {len(series):,} readings to {topic}.", err=True)
+
+
+async def _send(
+    series: Series,
+    broker: Broker,
+    topic: str,
+    speed: float,
+    batch: int,
+    show: Callable[[float], None],
+) -> None:
+    async with connect(broker) as connection:
+        started = time.monotonic()
+        for count, (elapsed, message) in enumerate(_messages(series, batch), 1):
+            if speed:
+                await asyncio.sleep(started + elapsed / speed - time.monotonic())
+            await connection.send(topic, pack(message, "json"))
+            show(min(count * batch / len(series), 1))
+        await connection.drain()
+
+
+def _messages(series: Series, batch: int) -> Iterator[tuple[float, dict[str, Any]]]:
+    """Each message, with the time from the first reading to its last."""
+    first = series.read(0, 1).times[0]
+    for chunk in series.chunks(batch * (_ROWS_AT_ONCE // batch + 1)):
+        columns = {
+            "time": chunk.times,
+            "value": chunk.values[:, 0] if len(series.names) == 1 else chunk.values,
+        }
+        if chunk.inputs is not None:
+            columns.update(zip(series.input_names, chunk.inputs.T, strict=False))
+        # The file's own names too, so that a config written for its columns works.
+        own: list[tuple[str, np.ndarray]] = [(series.time_name or "time", chunk.times)]
+        for name, values in [*own, *zip(series.names, chunk.values.T, strict=True)]:
+            columns.setdefault(name, values)
+        for start in range(0, len(chunk.times), batch):
+            rows = start if batch == 1 else slice(start, start + batch)
+            last = chunk.times[start : start + batch][-1]
+            yield last - first, {name: values[rows].tolist() for name, values in columns.items()}

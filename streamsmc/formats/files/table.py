@@ -1,0 +1,68 @@
+"""What every file reader yields: named columns of text, and a report of what it passed over."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+_LINES_SHOWN = 5
+
+Row = tuple[int, list[str]]  # The line on which it stands, and a cell for each column.
+
+
+class Report:
+    """What was guessed, mended or left out, in a space that does not grow with the file."""
+
+    def __init__(self) -> None:
+        self.left_out = 0
+        self._remarks: list[str] = []
+        self._counts: Counter[str] = Counter()
+        self._lines: defaultdict[str, list[int]] = defaultdict(list)
+
+    def say(self, remark: str) -> None:
+        if remark not in self._remarks:
+            self._remarks.append(remark)
+
+    def count(self, what: str, line: int) -> None:
+        self._counts[what] += 1
+        if self._counts[what] <= _LINES_SHOWN:
+            self._lines[what].append(int(line))
+
+    def leave_out(self, why: str, line: int) -> None:
+        self.left_out += 1
+        self.count(f"left out, {why}", line)
+
+    def findings(self) -> list[str]:
+        """The counted events alone, commonest first."""
+        found = []
+        for what, count in self._counts.most_common():
+            lines = ", ".join(map(str, self._lines[what])) + ", ..." * (count > _LINES_SHOWN)
+            plural = "s" * (count > 1)
+            found.append(f"{count:,} row{plural} (line{plural} {lines}): {what}")
+        return found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._remarks, *self.findings()])
+
+
+class Table(NamedTuple):
+    """`rows` starts afresh at each call. A column that the file does not name has the name ""."""
+
+    names: list[str]
+    rows: Callable[[Report], Iterator[Row]]
+    separator: str = ""
+
+
+def plain_name(name: str) -> str:
+    """A column name without its letter case, stray spaces or choice of Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def words_in(name: str) -> list[str]:
+    """The words of a column name.
+
+    >>> words_in("sampleTime_UTC (s)")
+    ['sample', 'time', 'utc', 's']
+    """
+    return re.findall(r"[^\W_]+", plain_name(re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name)))
