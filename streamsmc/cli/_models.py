@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from streamsmc import models
-from streamsmc.cli._files import pairs
-from streamsmc.formats.files.series import SeriesFile
+from streamsmc import Smoother, models
+from streamsmc.cli._files import pairs, read_series
+from streamsmc.formats.files.series import Series, SeriesFile
 
 
 def model_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -32,6 +32,15 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
 def load_model(name: str | None, params: dict[str, Any], file: SeriesFile) -> Any:
     """The model that was named, or else the one that suits the file."""
     return models.load(name or ("track" if file.is_track else models.DEFAULT), params)
+
+
+def read_for(smoother: Smoother, file: SeriesFile) -> Series:
+    """The readings and inputs that this smoother's model takes."""
+    series = read_series(file, smoother.observation_size, smoother.input_names)
+    absent = [name for name in smoother.input_names if name not in series.input_names]
+    if absent and not getattr(smoother.model, "inputs_optional", False):
+        raise ValueError(f"the model needs the input {absent[0]}; give --input {absent[0]}=COLUMN")
+    return series
 
 
 def _params(context: click.Context, option: click.Parameter, texts: list[str]) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from streamsmc import Estimates, Smoother
-from streamsmc.cli._files import file_options, progress_bar, read_series
-from streamsmc.cli._models import load_model, model_options
+from streamsmc.cli._files import file_options, progress_bar
+from streamsmc.cli._models import load_model, model_options, read_for
 from streamsmc.formats.files.plot import Plot
 from streamsmc.formats.files.series import FileFormat, Series, open_file
 from streamsmc.formats.files.writers import write_csv, write_jsonl
@@ -38,6 +38,10 @@ def _lag(_: click.Context, __: click.Parameter, text: str | None) -> int | str |
 
 def _interval(_: click.Context, __: click.Parameter, text: str) -> float | None:
     return None if text.lower() == "none" else click.FLOAT(text)
+
+
+def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | str | None:
+    return True if text == "true" else text
 
 
 @click.command()
@@ -77,6 +81,14 @@ def _interval(_: click.Context, __: click.Parameter, text: str) -> float | None:
 @click.option("--moves", type=int, help="Metropolis steps after each resampling.")
 @click.option("--summation", metavar="NAME", help="auto, direct, dual-tree or fgt.")
 @click.option("--tolerance", type=float, help="The error allowed in a summation.")
+@click.option(
+    "--learn",
+    is_flag=False,
+    flag_value="true",
+    metavar="[METHOD]",
+    callback=_learn,
+    help="Adapt the parameters on the way: gradient, em or liu-west.",
+)
 @click.option("-o", "--output", default="-", metavar="OUT", help="[default: standard output]")
 @click.option(
     "--format",
@@ -118,10 +130,7 @@ def smooth(
         # This finds bad options before a long file is read.
         short = 1 if lag in (None, "all") else min(lag, 1) if isinstance(lag, int) else lag
         probe = _smoother(model, options | {"lag": short})
-        series = read_series(opened, probe.observation_size, probe.input_names)
-        absent = [name for name in probe.input_names if name not in series.input_names]
-        if absent and not getattr(model, "inputs_optional", False):
-            raise ValueError(f"the model needs the input {absent[0]}; give --input {absent[0]}=C")
+        series = read_for(probe, opened)
         if lag is None and len(series) > WHOLE_ROWS:
             options |= {"lag": LONG_LAG, "block": LONG_BLOCK}
         else:

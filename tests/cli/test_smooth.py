@@ -135,6 +135,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         ("--lag soon", "a duration such as 10m"),
         ("--block 4", "--block needs a --lag"),
         ("--method bakward", "--method"),
+        ("--learn quickly", "--learn"),
         ("--model levle", "'level'"),
         ("--set nois=1", "'noise'"),
         ("--set noise", "NAME=VALUE"),
