@@ -83,6 +83,13 @@ _FLAGS = [
         "--decimal", type=click.Choice(["point", "comma"]), help="For numbers such as 1,234."
     ),
     click.option(
+        "--missing",
+        type=float,
+        multiple=True,
+        metavar="X",
+        help="A number that stands for no reading, such as -9999.",
+    ),
+    click.option(
         "--separator",
         metavar="CHAR",
         callback=_separator,
@@ -106,6 +113,7 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
             time=TimeFormat(
                 take("time_unit"), take("time_format"), take("date_order"), take("timezone")
             ),
+            missing=take("missing"),
             decimal={"point": ".", "comma": ","}.get(take("decimal")),
             separator=take("separator"),
             encoding=take("encoding"),

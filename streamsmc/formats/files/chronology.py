@@ -112,7 +112,9 @@ def _joined(spool: Spool, interval: float, dated: bool, report: Report) -> Itera
         was_unset = dated & (steps > 20 * _YEAR) & (np.abs(before) < _YEAR) & (interval < 86400)
         stepped = (steps < 0) | was_unset
         for line in chunk[stepped, LINE]:
-            report.count("the clock steps here; the rows keep their order (see --timezone)", line)
+            report.count(
+                "the clock steps here; the rows keep their order (see --timezone, --where)", line
+            )
         offsets = offset + np.cumsum(np.where(stepped, interval - steps, 0))
         chunk[:, TIME] += offsets
         offset = offsets[-1]

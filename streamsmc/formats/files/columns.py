@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,8 @@ from streamsmc.formats.files.table import Report, plain_name, words_in
 TIME_WORDS = frozenset(
     ["time", "timestamp", "datetime", "date", "t", "ts", "tst", "epoch", "unix", "unixtime", "utc"]
 ) | {"year", "seconds", "secs", "millis", "elapsed", "zeit", "datum", "jahr", "fecha", "temps"}
-_LABEL_WORDS = frozenset(["id", "index", "idx", "no", "nr", "row", "unnamed", "label", "flag"])
+LABEL_WORDS = frozenset(["id", "index", "idx", "no", "nr", "row", "unnamed", "label", "flag"])
+_SOURCE_WORDS = frozenset(["sensor", "device", "entity", "station", "name", "topic", "field"])
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _ALIASES = {
     "latitude": ("latitude", "lat"),
@@ -72,7 +74,9 @@ class Column:
     def counts(self) -> bool:
         """Whether it runs one way in whole or equal steps, as a counter or a clock does."""
         steps = np.diff(self.numbers)
-        regular = self.runs_one_way and (np.all(steps % 1 == 0) or np.allclose(steps, steps[0]))
+        regular = self.runs_one_way and (
+            np.all(steps % 1 == 0) or np.allclose(steps, steps[0], 0.05, 0)
+        )
         return bool(regular and np.count_nonzero(steps) > len(steps) / 2)
 
 
@@ -166,6 +170,8 @@ def guess_readings(columns: Sequence[Column], size: int | None, report: Report) 
     size = size or 1
     if size == len(called_value) == 1:
         return called_value
+    if len(numeric) < size:  # A sensor may have been silent through all of the first rows.
+        numeric += [column for column in columns if column.kind == "empty" and column.name]
     if len(numeric) < size:
         raise ValueError(
             f"the model reads {size} column{'s' * (size > 1)} of numbers, and beside the time "
@@ -173,7 +179,7 @@ def guess_readings(columns: Sequence[Column], size: int | None, report: Report) 
         )
 
     def unlikely(column: Column) -> tuple[bool, ...]:
-        is_label = bool(_LABEL_WORDS.intersection(column.words)) or "#" in column.name
+        is_label = bool(LABEL_WORDS.intersection(column.words)) or "#" in column.name
         is_time = column.runs_one_way and bool(TIME_WORDS.intersection(column.words))
         return (
             is_label or is_time,
@@ -190,6 +196,19 @@ def guess_readings(columns: Sequence[Column], size: int | None, report: Report) 
             f"the reading is {_list(chosen)}; --column picks from {_list(numeric + doubtful)}"
         )
     return chosen
+
+
+def warn_of_mixture(columns: Sequence[Column], report: Report) -> None:
+    """Readings of several sensors, taken as one series, would give an estimate of none."""
+    for column in columns:
+        is_source = column.words[-1:] == ["id"] or (
+            column.kind == "text" and _SOURCE_WORDS.intersection(column.words)
+        )
+        if is_source and 1 < len(set(column.sample) - {""}) <= len(column.sample) / 3:
+            report.say(
+                f"{column.label} varies, and all rows are taken as one series; "
+                f"pick one with --where {shlex.quote(f'{column.label}={column.sample[0]}')}"
+            )
 
 
 def find_inputs(

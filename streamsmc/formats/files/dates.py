@@ -21,6 +21,8 @@ _NUMERIC = re.compile(
     re.I,
 )
 _MONTH = re.compile(r"(\d{4})[-/](\d\d)|(\d\d?)/(\d{4})")
+_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", re.I)
 _ISO = re.compile(r"\d{8}[T ]\d\d:?\d\d.*|\d{4}-W\d\d.*|\d{4}-\d\d-\d\dT\d\d\S*")
 _MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)? ?([ap]m)?", re.I)
@@ -37,7 +39,7 @@ def is_clock(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date, with or without a time, in some order of day and month."""
-    text = tidy(cell)
+    text = _bare(cell)
     if _NUMERIC.fullmatch(text):
         return True
     try:
@@ -52,7 +54,7 @@ def find_order(cells: Iterable[str]) -> str:
     spans = dict.fromkeys(("dmy", "mdy", "ymd"), (date.max, date.min))
     example, last = None, None
     for cell in cells:
-        match = _NUMERIC.fullmatch(tidy(cell))
+        match = _NUMERIC.fullmatch(_bare(cell))
         if match is None or match.group(1, 3, 4) == last:
             continue
         last = match.group(1, 3, 4)
@@ -99,7 +101,7 @@ class Dates:
     def _read_one(self, text: str) -> float:
         try:
             if self._pattern is None:
-                moment = _moment(text, self._order)
+                moment = _moment(_bare(text), self._order)
             else:
                 moment = datetime.strptime(text, self._pattern)
             seconds = in_zone(moment, self._zone, near=self._expected)
@@ -137,6 +139,10 @@ class Clocks:
         return self._midnight + seconds
 
 
+def _bare(cell: str) -> str:
+    return _WEEKDAY.sub("", tidy(cell))
+
+
 def _day(parts: Sequence[str], order: str) -> date | None:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
@@ -161,6 +167,8 @@ def _moment(text: str, order: str) -> datetime:
             pass
     elif match := _MONTH.fullmatch(text):
         return datetime(int(match[1] or match[4]), int(match[2] or match[3]), 1)
+    elif match := _QUARTER.fullmatch(text):
+        return datetime(int(match[1]), 3 * int(match[2]) - 2, 1)
     elif _ISO.fullmatch(text):
         return datetime.fromisoformat(text)
     elif len(text) > 80 or not _MONTH_NAME.search(text):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from streamsmc.formats.files.cells import COMMENT, is_datum, split_rows
-from streamsmc.formats.files.columns import TIME_WORDS
+from streamsmc.formats.files.columns import LABEL_WORDS, TIME_WORDS
 from streamsmc.formats.files.dates import is_clock, is_date
 from streamsmc.formats.files.numerals import is_missing, is_number, tidy
 from streamsmc.formats.files.table import Row, plain_name, words_in
@@ -94,7 +94,8 @@ def find_header(
                 any(
                     TIME_WORDS.intersection(words_in(n)) for n in given if n[0] not in "([" and fits
                 ),
-                not all(_UNIT.fullmatch(name) for name in given) or len(given) == 1,
+                3 * sum(bool(_UNIT.fullmatch(name)) for name in given) <= 2 * len(given)
+                or len(given) == 1,
                 not COMMENT.match(line),
                 fits,
                 number,
@@ -127,11 +128,15 @@ def may_be_fractions(sample: list[list[str]]) -> bool:
 
 def name_short_header(names: list[str], sample: list[list[str]], line: int) -> list[str]:
     """R leaves the column of row names out of its header. Other short headers are faults."""
+    filled = [any(cells) for cells in zip(*sample, strict=True)]
+    if sum(filled) == len(names):  # Two tabs, to line a column up.
+        each = iter(names)
+        return [next(each) if is_filled else "" for is_filled in filled]
     labels = [row[0] for row in sample]
     counted = all(label.strip().isdecimal() and len(label) < 8 for label in labels)
     next_is_date = is_date(sample[0][1]) or is_clock(sample[0][1])
-    is_time = TIME_WORDS.intersection(words_in(names[0])) and not next_is_date
-    if is_time and is_datum(labels[0]) and not (counted and _rises(row[1] for row in sample)):
+    is_key = (TIME_WORDS | LABEL_WORDS).intersection(words_in(names[0])) and not next_is_date
+    if is_key and is_datum(labels[0]) and not (counted and _rises(row[1] for row in sample)):
         raise ValueError(
             f"line {line} names {len(names)} columns but the rows have {len(names) + 1} cells; "
             "name them all, or quote numbers that have a decimal comma"

@@ -20,7 +20,9 @@ _SPELLED_WITH = {
     )
     for mark, group in (".,", ",.")
 }
-_WITH_UNIT = re.compile(r"([$€£¥]?) ?([+-]?\d(?:[\d.,' ]*\d)?) ?((?:[^\W\d]|[°%/$€£¥]){0,5}[23]?)")
+_WITH_UNIT = re.compile(
+    r"([$€£¥]?) ?([+-]?\d(?:[\d.,' ]*\d)?) ?((?:[^\W\d]|[°%/$€£¥]){0,5}(?:(?<=m)[23])?)"
+)
 
 
 class AmbiguityError(ValueError):

@@ -13,6 +13,7 @@ import numpy as np
 from streamsmc.formats.files import columns as choose
 from streamsmc.formats.files.chronology import DATA, STAMP, TIME, put_in_order
 from streamsmc.formats.files.columns import Column
+from streamsmc.formats.files.convert import convert
 from streamsmc.formats.files.delimited import read_delimited
 from streamsmc.formats.files.gpx import read_gpx
 from streamsmc.formats.files.numerals import Numerals, find_mark, is_unclear, tidy, unclear
@@ -20,10 +21,9 @@ from streamsmc.formats.files.records import REMARKS, read_records
 from streamsmc.formats.files.spool import CHUNK, Spool
 from streamsmc.formats.files.table import Report, Row, Table, plain_name
 from streamsmc.formats.files.text import Text
-from streamsmc.formats.files.timecolumn import TimeFormat, TimeReader, time_reader
+from streamsmc.formats.files.timecolumn import TimeFormat, time_reader
 
 _SAMPLE = 1000
-_SUMMARY = re.compile(r"(grand )?total|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class FileFormat:
     inputs: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, str] = field(default_factory=dict)
     time: TimeFormat = field(default_factory=TimeFormat)
+    missing: Sequence[float] = ()
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
@@ -115,8 +116,9 @@ class SeriesFile:
         if parts:
             time = time_reader(parts, self._given.time, self._scan, self._numerals, report)
         data = [*readings, *(inputs.get(name) for name in input_names if inputs)]
-        chunks = self._convert(parts, time, data, len(readings), report, progress)
-        spool = Spool(chunks, DATA + len(data), self._cleanup)
+        sources = [(column, self._numerals(column)) if column else None for column in data]
+        chunks = convert(self._rows(report), parts, time, sources, self._given.missing, report)
+        spool = Spool(self._watched(chunks, readings, progress), DATA + len(data), self._cleanup)
         if len(spool) < max(report.left_out, 1):
             raise ValueError(f"most rows cannot be read. {report.findings()[0]}")
         dated = time is not None and time.dated
@@ -146,6 +148,7 @@ class SeriesFile:
         else:
             parts = choose.guess_time(free, 0 if readings else size or 1, report)
         free = [column for column in free if column not in parts]
+        choose.warn_of_mixture([c for c in free if c not in readings], report)
         return parts, readings or choose.guess_readings(free, size, report), inputs
 
     def _rows(self, report: Report) -> Iterator[Row]:
@@ -168,46 +171,21 @@ class SeriesFile:
                 mark = _settle_mark(column, doubts, find_mark(others), self._table.separator)
         return Numerals(column.sample, mark)
 
-    def _convert(
+    def _watched(
         self,
-        parts: list[Column],
-        time: TimeReader | None,
-        data: list[Column | None],
-        size: int,
-        report: Report,
+        chunks: Iterator[np.ndarray],
+        readings: list[Column],
         progress: Callable[[float], None],
     ) -> Iterator[np.ndarray]:
-        """The rows as numbers, laid out as `chronology` takes them."""
-        readers = [(at, c, self._numerals(c)) for at, c in enumerate(data, DATA) if c is not None]
-        rows, done, seen = self._rows(report), 0, np.zeros(size, bool)
-        while batch := list(islice(rows, CHUNK)):
-            lines, cells = zip(*batch, strict=True)
-            chunk = np.full((len(batch), DATA + len(data)), np.nan)
-            faults = []
-            for at, column, numerals in readers:
-                chunk[:, at], bad = numerals.read([row[column.place] for row in cells])
-                faults += [(row, column) for row in bad]
-            if time is None:
-                keep = np.array([not _is_footer(row) for row in cells])
-                stamps = done + np.cumsum(keep) - 1.0
-                why = "a summary or a line of text"
-            else:
-                stamps = time.read([[row[part.place] for row in cells] for part in parts])
-                keep = np.isfinite(stamps)
-                why = f"{parts[0].label} is not a time"
-            for row in np.flatnonzero(~keep).tolist():
-                report.leave_out(why, lines[row])
-            for row, column in faults:
-                if keep[row]:
-                    report.count(f"{column.label} is not a number, so it is missing", lines[row])
-            chunk[:, :DATA] = np.column_stack([stamps, stamps, lines])
-            chunk = chunk[keep]
-            done += len(chunk)
-            seen |= ~np.isnan(chunk[:, DATA : DATA + size]).all(axis=0)
+        """Shows progress, and at the end refuses a column that held no number at all."""
+        count, seen = 0, np.zeros(len(readings), bool)
+        for chunk in chunks:
+            count += len(chunk)
+            seen |= ~np.isnan(chunk[:, DATA : DATA + len(readings)]).all(axis=0)
             progress(self._text.share_read)
             yield chunk
-        if done and not seen.all():
-            raise ValueError(f"{readers[seen.argmin()][1].label} holds no numbers; see --column")
+        if count and not seen.all():
+            raise ValueError(f"{readings[seen.argmin()].label} holds no numbers; see --column")
 
 
 def _find_table(text: Text, given: FileFormat, wanted: Sequence[str]) -> Table:
@@ -234,13 +212,3 @@ def _settle_mark(column: Column, doubts: list[str], elsewhere: str | None, separ
     if elsewhere not in (None, used) and hundreds:
         return elsewhere or used
     raise unclear(doubts[0])
-
-
-def _is_footer(cells: list[str]) -> bool:
-    """Where no time shows what is a row: a total, or words with no number beside them."""
-    first = cells[0]
-    if not first[:1].isalpha() and first[:1] not in "(©":
-        return False
-    return bool(_SUMMARY.fullmatch(plain_name(first).rstrip(":"))) or (
-        first.count(" ") > 1 and not any(cells[1:])
-    )

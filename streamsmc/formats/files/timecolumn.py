@@ -13,6 +13,7 @@ from streamsmc.formats.files.table import Report
 from streamsmc.formats.timestamps import PER_SECOND, find_zone, unit_of
 from streamsmc.formats.values import brief
 
+_YEAR_LAST = re.compile(r"\D*\d\d? ?[-/.] ?\d.*")
 _SERIAL_OF_1970 = 25569
 _SERIALS = (32874, 54789)  # 1990 to 2050
 
@@ -49,7 +50,7 @@ def time_reader(
         dates = Dates(zone=zone, pattern=given.pattern)
         return TimeReader(lambda cells: np.array(dates.read(_join(cells))), True)
     if first.kind == "date" or compact or len(parts) > 1:
-        year_first = first.kind != "date" or not _most(re.compile(r"\d\d?[-/.]\d.*"), sample)
+        year_first = first.kind != "date" or not _most(_YEAR_LAST, sample)
         dates = Dates(given.order or ("dmy" if year_first else find_order(scan(first))), zone)
         spell = _join if first.kind == "date" and parts[-1].kind != "number" else _spell
         return TimeReader(lambda cells: np.array(dates.read(spell(cells))), True)
@@ -93,7 +94,7 @@ def _unit(column: Column, given: str, report: Report) -> str:
 
 
 def _most(pattern: re.Pattern[str], sample: Sequence[str]) -> bool:
-    return 10 * sum(bool(pattern.fullmatch(cell)) for cell in sample) > 7 * len(sample)
+    return 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) > len(sample)
 
 
 def _join(cells: Cells) -> Sequence[str]:

@@ -53,6 +53,10 @@ FORMS = {
     "title and footer": table("Cellar, north\n\ntime,temp\n", footer="(c) 2026, by us, here\n"),
     "export details": table("Site,Cellar\nInterval,10\nExported,2026-03-20\ntime,temp\n"),
     "units": table("time,temp\nUTC,°C\n"),
+    "a logger's four header lines": table(
+        "TOA5,x,1\nTIMESTAMP,RECORD,temp\nTS,RN,Deg C\n,,Avg\n", "{iso},{n},{v}\n"
+    ),
+    "two tabs": table("time\ttemp\n", "{t}\t\t{v}\n"),
     "groups": table("When,What\ntime,temp\n"),
     "total": table(footer="Total,1314.5\n"),
     "header repeated": table(row="{iso},{v}\ntime,temp\n"),
@@ -133,6 +137,27 @@ def test_a_total_is_no_reading_even_without_times(read):
     assert found.values == [1, 3, 2] and "(line 5): left out" in found.notes
 
 
+def test_a_last_line_of_words_is_no_reading_even_without_times(read):
+    assert_array_equal(read("v\n1\nERR\n3\n2\nEND\n").values, [1, nan, 3, 2])
+
+
+def test_a_filler_is_pointed_out_and_can_be_declared_missing(read):
+    text = "time,v\n1,5\n2,-9999\n"
+    assert "--missing" in read(text).notes
+    assert_array_equal(read(text, missing=[-9999]).values, [5, nan])
+
+
+def test_a_mixture_of_sensors_is_pointed_out(read):
+    text = "entity_id,state,time\n" + "".join(f"{'ab'[at % 2]},{at % 2},{at}\n" for at in range(9))
+    assert "--where entity_id=a" in read(text).notes
+    picked = read(text, where={"entity_id": "b"})
+    assert (picked.values, picked.notes) == ([1] * 4, "")
+
+
+def test_a_column_that_starts_empty_is_found(read):
+    assert read("time,v\n" + "".join(f"{at},\n" for at in range(1200)) + "1200,7\n").values[-1] == 7
+
+
 def test_a_guess_among_columns_is_said(read):
     found = read("id,time,unit,hum,temp\n7,1,3,40.5,20\n8,2,3,41.5,21\n9,3,3,40.1,20\n")
     assert found.names == ["hum"] and "--column" in found.notes
@@ -183,6 +208,7 @@ def test_gpx(read):
         ("year,v\n1871,\n1872,\n", {}, "--column"),
         (table(row="{iso},{c}\n"), {}, "decimal comma"),
         (table("time,v,note\n", "{iso},{v},x\n").replace(",x", ',"x', 1), {}, "line 2 opens"),
+        (table("id,v\n", "{n},{c}\n"), {}, "decimal comma"),
         (table(row="day {n} at noon,{v}\n"), {}, "--time-format"),
         (CLEAN, {"columns": ["tempp"]}, "did you mean 'temp'"),
         (CLEAN, {"columns": ["time"]}, "holds no numbers"),

@@ -1,0 +1,74 @@
+"""Turns a table's rows of text into rows of numbers, and reports the cells that are none."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from streamsmc.formats.files.chronology import DATA
+from streamsmc.formats.files.columns import Column
+from streamsmc.formats.files.numerals import Numerals, is_missing, is_number
+from streamsmc.formats.files.spool import CHUNK
+from streamsmc.formats.files.table import Report, Row, plain_name
+from streamsmc.formats.files.timecolumn import TimeReader
+
+_SUMMARY = re.compile(r"(grand )?total|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?")
+_COMMON_FILLERS = (-999, -999.9, -9999, -9999.9, -99999)
+
+
+def convert(
+    rows: Iterator[Row],
+    parts: Sequence[Column],
+    time: TimeReader | None,
+    data: Sequence[tuple[Column, Numerals] | None],
+    missing: Sequence[float],
+    report: Report,
+) -> Iterator[np.ndarray]:
+    """Chunks as `chronology` takes them. An entry of `data` that is None is a column of NaN."""
+    done = 0
+    while batch := list(islice(rows, CHUNK)):
+        lines, cells = zip(*batch, strict=True)
+        if time is None:
+            keep = ~_footers(cells, is_last=len(batch) < CHUNK)
+            stamps = done + np.cumsum(keep) - 1.0
+            why = "a summary or a line of text"
+        else:
+            stamps = time.read([[row[part.place] for row in cells] for part in parts])
+            keep = np.isfinite(stamps)
+            why = f"{parts[0].label} is not a time"
+        for row in np.flatnonzero(~keep).tolist():
+            report.leave_out(why, lines[row])
+
+        chunk = np.full((len(batch), DATA + len(data)), np.nan)
+        chunk[:, :DATA] = np.column_stack([stamps, stamps, lines])
+        for at, source in enumerate(data, DATA):
+            if source is None:
+                continue
+            column, numerals = source
+            numbers, faults = numerals.read([row[column.place] for row in cells])
+            for row in faults:
+                if keep[row]:
+                    report.count(f"{column.label} is not a number, so it is missing", lines[row])
+            numbers[np.isin(numbers, missing)] = np.nan
+            fillers = numbers[np.isin(numbers, _COMMON_FILLERS)]
+            if len(fillers):
+                report.say(f"{fillers[0]:g} is taken as a reading; if it is none, see --missing")
+            chunk[:, at] = numbers
+        done += int(keep.sum())
+        yield chunk[keep]
+
+
+def _footers(rows: Sequence[list[str]], is_last: bool) -> np.ndarray:
+    """Where no time shows what is a row: totals, and words with no number at the very end."""
+    found = np.array(
+        [
+            row[0][:1].isalpha() and bool(_SUMMARY.fullmatch(plain_name(row[0]).rstrip(":")))
+            for row in rows
+        ]
+    )
+    for at in reversed(range(len(rows) * is_last)):
+        if not found[at] and (any(map(is_number, rows[at])) or is_missing(rows[at][0])):
+            break
+        found[at] = True
+    return found
