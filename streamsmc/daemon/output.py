@@ -1,0 +1,94 @@
+"""The messages that a stream's progress turns into."""
+
+import dataclasses
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsmc.daemon import discovery
+from streamsmc.daemon.config import Topics
+from streamsmc.daemon.estimator import Estimator, Progress
+from streamsmc.daemon.pipeline import Pipeline
+from streamsmc.filtering.estimates import Estimates
+from streamsmc.formats import messages
+
+_MAX_ROWS = 1024  # Estimates in one message, which keeps it under a broker's size limit.
+
+
+class Letter(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class Output:
+    """Writes the letters of one stream while it is in memory."""
+
+    def __init__(self, pipeline: Pipeline, name: str, prefix: str, topics: Topics) -> None:
+        self._pipeline, self._name, self._prefix, self._topics = pipeline, name, prefix, topics
+        self._announced = not pipeline.config.discovery
+        self._parameters: dict[str, Any] | None = None
+
+    def write(self, progress: Progress, estimator: Estimator) -> tuple[list[Letter], Counter[str]]:
+        """The letters, and how many estimates of each kind they hold."""
+        config, moved = self._pipeline.config, bool(progress.filtered)
+        letters = self._announcements() if moved and not self._announced else []
+        kinds = {"filtered": progress.filtered * config.filtered, "smoothed": progress.smoothed}
+        if moved and config.predict:
+            try:
+                kinds["predicted"] = [estimator.predict(config.predict)]
+            except Exception as error:
+                progress.failure = f"{type(error).__name__}: {error}"
+        counts: Counter[str] = Counter()
+        for kind, parts in kinds.items():
+            for estimates in parts:
+                letters += self._encode(kind, estimates)
+                counts[kind] += len(estimates)
+        if moved and config.learn:
+            letters += self._learnt(estimator.smoother.model, progress.filtered[-1])
+        return letters, counts
+
+    def _encode(self, kind: str, estimates: Estimates) -> list[Letter]:
+        config, count = self._pipeline.config, len(estimates)
+        parts = [estimates]
+        if count > _MAX_ROWS:
+            parts = [estimates[at : at + _MAX_ROWS] for at in range(0, count, _MAX_ROWS)]
+        return [
+            Letter(f"{self._prefix}/{kind}", payload, config.retain)
+            for part in parts
+            for payload in messages.encode(
+                self._name, part, encoding=config.encoding, layout=config.layout
+            )
+        ]
+
+    def _learnt(self, model: Any, latest: Estimates) -> list[Letter]:
+        found = {name: np.asarray(v).tolist() for name, v in dataclasses.asdict(model).items()}
+        if found == self._parameters:
+            return []
+        self._parameters = found
+        message = {
+            "version": messages.VERSION,
+            "stream": self._name,
+            "index": int(latest.index[-1]),
+            "time": float(latest.time[-1]),
+            "parameters": found,
+        }
+        config = self._pipeline.config
+        payload = messages.pack(message, config.encoding)
+        return [Letter(f"{self._prefix}/parameters", payload, config.retain)]
+
+    def _announcements(self) -> list[Letter]:
+        self._announced = True
+        config = self._pipeline.config
+        found = discovery.announce(
+            self._name,
+            self._pipeline.names,
+            state_topic=f"{self._prefix}/smoothed",
+            availability_topic=self._topics.status or "",
+            prefix=self._topics.discovery,
+            layout=config.layout,
+            unit=config.unit,
+            device_class=config.device_class,
+        )
+        return [Letter(topic, payload, retain=True) for topic, payload in found]

@@ -1,0 +1,41 @@
+"""What is kept on disk: journal entries and snapshots, as msgpack behind a checksum."""
+
+import zlib
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import msgpack
+
+
+class Kind(IntEnum):
+    READINGS = 0
+    RELEASE = 1  # Readings held for ordering have waited long enough.
+    FLUSH = 2  # The stream has gone quiet.
+
+
+class Entry(NamedTuple):
+    """One event in a stream's life. Whatever a clock decided is here, so replay needs no clock."""
+
+    kind: int
+    arrival: float
+    stamped: bool = False
+    retained: bool = False
+    times: bytes = b""  # Little-endian float64, as are the rows.
+    rows: bytes = b""
+
+    @property
+    def weight(self) -> int:
+        """Its share of the backlog: the number of readings, or 1."""
+        return len(self.times) // 8 or 1
+
+
+def seal(value: Any) -> bytes:
+    body = msgpack.packb(value)
+    return zlib.crc32(body).to_bytes(4, "big") + body
+
+
+def unseal(data: bytes) -> Any:
+    """The value that was sealed, or ValueError."""
+    if not isinstance(data, bytes) or zlib.crc32(data[4:]).to_bytes(4, "big") != data[:4]:
+        raise ValueError("its checksum is wrong")
+    return msgpack.unpackb(data[4:])

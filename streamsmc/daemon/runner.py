@@ -1,0 +1,150 @@
+"""A stream in memory, and the turns it takes on a worker thread.
+
+Starting after a crash, coming back from parking and recovering from a model's error are one
+thing: load the newest sound snapshot, replay in silence what was already estimated, and go on.
+"""
+
+import contextlib
+import time
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from streamsmc.daemon.config import Config
+from streamsmc.daemon.estimator import Estimator, Progress
+from streamsmc.daemon.logs import log
+from streamsmc.daemon.output import Letter, Output
+from streamsmc.daemon.records import Entry, unseal
+from streamsmc.daemon.store import Store
+from streamsmc.daemon.stream import Stream
+
+_TURN_SECONDS = 0.05  # Then it is another stream's turn.
+_MOST_READINGS = 4096
+_READINGS_PER_ENTRY = 64  # With larger batches than this, snapshots come more often.
+
+_Row = tuple[int, int, bytes]
+
+
+@dataclass(slots=True)
+class Turn:
+    """What a turn gave. The snapshot may be stored once the broker has the letters."""
+
+    done: int
+    weight: int = 0
+    progress: Progress = field(default_factory=Progress)
+    letters: list[Letter] = field(default_factory=list)
+    counts: Counter[str] | None = None
+    arrival: float | None = None  # Of the oldest entry.
+    deadline: float | None = None
+    sample_size: float | None = None
+    estimate_seconds: float = 0.0
+    encode_seconds: float = 0.0
+    snapshot: bytes | None = None
+    damaged: list[int] = field(default_factory=list)  # Positions of snapshots found unusable.
+    caught_up: bool = True  # False while there is more to replay.
+
+
+class Runner:
+    def __init__(self, stream: Stream, store: Store, config: Config) -> None:
+        self._stream, self._store = stream, store
+        self._snapshot_every = config.state.snapshot_every
+        self._output = Output(stream.pipeline, stream.name, stream.prefix, config.topics)
+        self._estimator: Estimator | None = None
+        self._careful = False
+        self._replay: deque[_Row] = deque()
+        self._unsaved = 0.0  # Entries since the last snapshot.
+        self._allowance = 16  # Readings that fit in a turn.
+
+    def take_turn(self, through: int, park: bool) -> Turn:
+        """Work on entries up to position `through`. To `park` is to end with a snapshot."""
+        turn = Turn(self._stream.done)
+        estimator = self._estimator = self._estimator or self._load(turn)
+        try:
+            if self._replay:
+                rows = self._fill(self._replay)
+                self._apply(estimator, rows)
+                for _ in rows:
+                    self._replay.popleft()
+            if not self._replay and turn.done < through:
+                self._advance(estimator, turn, through)
+        except Exception:
+            self._estimator = None
+            if self._careful:
+                raise
+            self._careful = True
+            return Turn(self._stream.done, damaged=turn.damaged, caught_up=False)
+        turn.caught_up = not self._replay
+        due = (park and self._unsaved) or self._unsaved >= self._snapshot_every
+        if turn.caught_up and due:
+            turn.snapshot, self._unsaved = estimator.snapshot(), 0
+        turn.deadline = estimator.orderer.deadline
+        return turn
+
+    def _advance(self, estimator: Estimator, turn: Turn, through: int) -> None:
+        with contextlib.closing(self._store.entries(self._stream.id, turn.done, through)) as found:
+            rows = self._fill(found)
+        started = time.perf_counter()
+        turn.progress, turn.arrival = self._apply(estimator, rows)
+        estimated = time.perf_counter()
+        turn.letters, turn.counts = self._output.write(turn.progress, estimator)
+        turn.estimate_seconds = estimated - started
+        turn.encode_seconds = time.perf_counter() - estimated
+        turn.done = rows[-1][0] if rows else through
+        turn.weight = sum(weight for _, weight, _ in rows)
+        if turn.progress.filtered:
+            turn.sample_size = estimator.smoother.effective_sample_size
+
+    def _fill(self, rows: Iterable[_Row]) -> list[_Row]:
+        taken, total = [], 0
+        for row in rows:
+            taken.append(row)
+            total += row[1]
+            if total >= self._allowance:
+                break
+        return taken
+
+    def _apply(self, estimator: Estimator, rows: list[_Row]) -> tuple[Progress, float | None]:
+        started, entries, lost, total = time.perf_counter(), [], 0, 0
+        for position, weight, sealed in rows:
+            total += weight
+            try:
+                entries.append(Entry(*unseal(sealed)))
+            except ValueError as error:
+                log.error("%r: journal entry %d is lost: %s", self._stream.name, position, error)
+                lost += weight
+        progress = estimator.apply(entries)
+        if lost:
+            progress.skipped["damaged"] += lost
+        self._unsaved += max(len(rows), total / _READINGS_PER_ENTRY)
+        rate = total / (time.perf_counter() - started + 1e-9)
+        self._allowance = max(1, min(int(rate * _TURN_SECONDS), _MOST_READINGS))
+        return progress, entries[0].arrival if entries else None
+
+    def _load(self, turn: Turn) -> Estimator:
+        stream, start = self._stream, 0
+        estimator = Estimator(stream.pipeline, self._careful)
+        with self._store.frozen():
+            for position, data in self._store.snapshots(stream.id):
+                try:
+                    estimator.restore(data)
+                except (ValueError, KeyError, TypeError) as error:
+                    log.error(
+                        "%r: the snapshot at position %d is unusable (%s); it is set aside, and "
+                        "the stream falls back to the one before",
+                        *(stream.name, position, error),
+                    )
+                    turn.damaged.append(position)
+                    estimator = Estimator(stream.pipeline, self._careful)
+                else:
+                    start = position
+                    break
+            self._replay = deque(self._store.entries(stream.id, start, stream.done))
+        self._unsaved = 0
+        if len(self._replay) < stream.done - start:
+            log.error(
+                "%r: no sound snapshot joins up with the journal; the stream is rebuilt from the "
+                "entries that remain, and its index goes back",
+                stream.name,
+            )
+            self._unsaved = self._snapshot_every
+        return estimator

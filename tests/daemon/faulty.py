@@ -1,0 +1,28 @@
+"""Name `tests.daemon.faulty:Level` as the model, and certain readings make the estimator fail."""
+
+import ctypes
+import resource
+import time
+from pathlib import Path
+
+from streamsmc import Smoother
+from streamsmc.models import Level as Level
+
+RAISES, CRASHES, STALLS = 1001.0, 1002.0, 1003.0
+
+_advance = Smoother.advance
+
+
+def advance(self, ys, *rest):
+    result = _advance(self, ys, *rest)  # First, so that a failure leaves the state changed.
+    if RAISES in ys:
+        raise ZeroDivisionError("a mistake in the model")
+    if CRASHES in ys:
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        ctypes.string_at(0)
+    while STALLS in ys and not Path("resume").exists():
+        time.sleep(0.02)
+    return result
+
+
+Smoother.advance = advance

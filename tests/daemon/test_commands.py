@@ -1,0 +1,57 @@
+"""check, watch and demo."""
+
+import json
+
+import msgpack
+from click.testing import CliRunner
+
+from streamsmc.cli import main
+from streamsmc.daemon.broker import free_port
+from tests.brokers import Client
+from tests.daemon.harness import PIPELINE, command, toml
+
+
+def test_check_shows_the_route_or_the_mistake_and_leaves_no_state(tmp_path):
+    path = tmp_path / "c.toml"
+    path.write_text(toml({"pipelines": {"main": PIPELINE}}))
+    result = CliRunner().invoke(main, ["check", str(path)])
+    assert (result.exit_code, result.stdout.splitlines()[0]) == (
+        0,
+        "main: in/+ -> Level -> out/{1}/smoothed",
+    )
+    assert list(tmp_path.iterdir()) == [path]
+
+    broker = {"username": "ada", "password_file": "absent"}
+    path.write_text(toml({"broker": broker, "pipelines": {"main": PIPELINE}}))
+    result = CliRunner().invoke(main, ["check", str(path)])
+    assert result.exit_code == 1
+    assert "broker.password_file" in result.stderr
+
+
+def test_watch_decodes_whatever_comes(broker):
+    watch = command("watch", "out/#", "--broker", broker.url, "--count", 3)
+    assert watch.stdout.readline().startswith("Watching out/#")
+    with Client(broker.port) as client:
+        client.publish("out/a", msgpack.packb({"index": 1}), json.dumps({"index": 2}), b"\x1b[2J")
+        lines = watch.communicate(timeout=120)[0].splitlines()
+    assert lines == ['out/a {"index":1}', 'out/a {"index":2}', r"out/a b'\x1b[2J'"]
+    assert watch.returncode == 0
+
+
+def test_watch_names_a_broker_that_is_not_there():
+    url = f"mqtt://127.0.0.1:{free_port()}"
+    result = CliRunner().invoke(main, ["watch", "t", "--broker", url])
+    assert result.exit_code == 1
+    assert f"cannot connect to {url}" in result.stderr
+
+
+def test_the_demo_ends_with_errors_that_smoothing_has_cut(tmp_path):
+    demo = command("demo", "--seconds", 3, cwd=tmp_path)
+    output = demo.communicate(timeout=380)[0]
+    assert demo.returncode == 0, output
+    assert "Compiling" in output
+    rows = [line.split()[-3:] for line in output.partition("Root mean")[2].splitlines()[2:]]
+    assert len(rows) >= 3
+    for raw, filtered, smoothed in rows:
+        assert float(raw) > float(filtered) > float(smoothed)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,39 @@
+from hypothesis import given
+from hypothesis import strategies as st
+from paho.mqtt.client import topic_matches_sub
+
+from streamsmc.daemon.topics import Filter, Template, disjoint
+
+topics = st.lists(st.sampled_from(["a", "b", "", "$s", "[.*"]), min_size=1, max_size=4).map(
+    "/".join
+)
+filters = st.builds(
+    lambda levels, rest: "/".join(levels + rest),
+    st.lists(st.sampled_from(["a", "b", "+", "$s", "[.*"]), max_size=3),
+    st.sampled_from([["#"], ["+"], ["a"]]),
+)
+
+
+@given(filters, topics)
+def test_a_filter_matches_what_a_broker_would(text, topic):
+    assert (Filter(text).match(topic) is not None) == topic_matches_sub(text, topic)
+
+
+def test_wildcards_are_captured_in_order():
+    assert Filter("+/x/#").match("a/x/b/c") == ("a", "b/c")
+    assert Filter("+/x/#").match("a/x") == ("a", "")
+
+
+@given(st.lists(filters, min_size=1, max_size=4), st.lists(topics, min_size=10))
+def test_merged_subscriptions_deliver_each_wanted_topic_once(wanted, names):
+    merged = disjoint(wanted)
+    for topic in names:
+        copies = sum(topic_matches_sub(text, topic) for text in merged)
+        assert any(topic_matches_sub(text, topic) for text in wanted) <= copies <= 1
+
+
+@given(topics, topics)
+def test_a_template_knows_its_own_topics(first, second):
+    template = Template("out[1]/{1}-{topic}", ["1", "topic"])
+    assert template.can_give(template.fill({"1": first, "topic": second}))
+    assert not template.can_give(f"out1/{first}-{second}")
