@@ -104,6 +104,8 @@ def to_seconds(
 
 
 def _date(text: str) -> datetime:
+    if text[10:11] in "T " and text[13:14] == ".":  # Python would read 08.30 as 08:00:00.3.
+        raise ValueError(text)
     try:
         return datetime.fromisoformat(text)
     except ValueError:

@@ -1,4 +1,5 @@
 import json
+import re
 from urllib.parse import unquote
 
 import msgpack
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from streamsmc import Estimates
 from streamsmc.formats import messages
+from tests.formats.recipes import DOCS
 
 
 def estimates(**changes):
@@ -71,3 +73,13 @@ def test_text_in_a_topic_adds_no_level_or_wildcard(text):
     level = messages.topic_level(text)
     assert level.isprintable() and not set(level) & set("/+#$")
     assert unquote(level) == text
+
+
+def test_the_documented_messages_are_what_is_sent():
+    row, block = map(
+        json.loads, re.findall(r"```json\n(.*?)```", (DOCS / "messages.md").read_text(), re.S)
+    )
+    groups = (np.array([block[group]["level"]]).T for group in ("mean", "std", "lower", "upper"))
+    found = Estimates(("level",), np.array(block["index"]), np.array(block["time"]), *groups)
+    assert messages.build(row["stream"], found)[0] == row
+    assert messages.build(row["stream"], found, layout="columns") == [block]

@@ -128,7 +128,9 @@ def test_time_options():
         assert time("2026-10-25T02:30:00", timezone="Europe/Berlin", arrival=moment + 2) == moment
 
 
-@pytest.mark.parametrize("stamp", ["03/04/2026", "soon", True, {}, 1e30, "4 Mar 2026 8:08 PM"])
+@pytest.mark.parametrize(
+    "stamp", ["03/04/2026", "2026-03-04 08.30", "soon", True, {}, 1e30, "4 Mar 2026 8:08 PM"]
+)
 def test_unclear_timestamps_are_refused(stamp):
     assert refusal({"v": 1, "t": stamp}, value="v", time="t") == "time"
 

@@ -92,7 +92,8 @@ class Dates:
         """Unix seconds, NaN where a cell is no date."""
         if self._zone is UTC and self._pattern is None:
             try:
-                if min(map(len, cells)) >= 10 and all(cell[4] == "-" for cell in cells):
+                # Python would take the 30 of 08.30 for a fraction of a second.
+                if all(cell[4:5] == "-" and cell[13:14] != "." for cell in cells):
                     return [(datetime.fromisoformat(c) - _EPOCH).total_seconds() for c in cells]
             except (ValueError, TypeError):
                 pass

@@ -9,6 +9,7 @@ SPELLINGS = [
     "%Y-%m-%d %H:%M:%S.000 UTC",
     "%Y-%m-%d %H:%M:%S +0000",
     "%Y-%m-%d_%H.%M.%S",
+    "%Y-%m-%d %H.%M",
     "%Y/%m/%d %H:%M",
     "%Y年%m月%d日 %H:%M",
     "%Y%m%dT%H%M%S",
