@@ -41,7 +41,7 @@ class Broker(Section):
 
     url: str = DEFAULT_URL
     embedded: bool = False
-    protocol: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
+    protocol: Annotated[Literal["auto", "3.1.1", "5"], BeforeValidator(str)] = "auto"
     client_id: str | None = Field(None, min_length=1)
     keepalive: Seconds = Field(30, ge=1, le=65535)
     username: str | None = None
@@ -90,6 +90,13 @@ class Broker(Section):
     @property
     def secure(self) -> bool:
         return urlsplit(self.url).scheme == "mqtts"
+
+    @property
+    def protocols(self) -> list[str]:
+        """The versions of MQTT to try, in order."""
+        if self.protocol != "auto":
+            return [self.protocol]
+        return ["3.1.1"] if self.embedded else ["5", "3.1.1"]
 
     @property
     def host(self) -> str:

@@ -23,6 +23,8 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from streamsmc.daemon.broker import Broker
 
 _WINDOW = 100  # Publications on their way at once, unless an MQTT 5 broker allows fewer.
+# Mosquitto would send 20 ahead, queue 1,000 more and drop the rest of a burst.
+_RECEIVE_MAXIMUM = 20_000
 _NEVER_EXPIRES = 0xFFFFFFFF
 _BAD_CREDENTIALS = (134, 135)
 _HEADER_BYTES = 12
@@ -34,6 +36,10 @@ class BrokerError(ConnectionError):
 
 class Refused(BrokerError):
     """Trying again will not help: credentials, certificates or permissions are wrong."""
+
+
+class _Rebuffed(BrokerError):
+    """Something is listening, and might speak another version of MQTT."""
 
 
 class Message(NamedTuple):
@@ -61,6 +67,7 @@ class Connection(aiomqtt.Client):
         super().__init__(broker.host, broker.port, **options)
         self._broker = broker
         self._receive = receive
+        self.version_5 = "protocol" in options
         self._window = _WINDOW
         self._largest_packet = 2**28 - 1
         self._can_retain = True
@@ -77,7 +84,7 @@ class Connection(aiomqtt.Client):
 
     async def listen(self, filters: Sequence[str], *, instead_of: Sequence[str] = ()) -> None:
         """Subscribe at QoS 1, and drop the session's subscriptions to `instead_of`."""
-        how: Any = SubscribeOptions(qos=1, noLocal=True) if self._broker.protocol == "5" else 1
+        how: Any = SubscribeOptions(qos=1, noLocal=True) if self.version_5 else 1
         if instead_of:
             await self._unless_lost(self.unsubscribe(list(instead_of)))
         codes = await self._unless_lost(self.subscribe([(text, how) for text in filters]))
@@ -111,6 +118,10 @@ class Connection(aiomqtt.Client):
     def abort(self, reason: str) -> None:
         if not self.closed:
             self._disconnected.set_exception(BrokerError(reason))
+
+    def release(self) -> None:
+        self.abort("closed")
+        self._client._sock_close()  # aiomqtt leaves it open after a timeout or an error.
 
     async def _until_fewer_than(self, count: int) -> None:
         while not self.closed:
@@ -200,10 +211,36 @@ async def connect(
     With `session`, a client identifier, the broker keeps subscriptions and queues messages between
     connections. `will` is a topic and the payload to retain there if the connection breaks.
     """
+    *preferred, last = broker.protocols
+    for protocol in preferred:
+        with contextlib.suppress(_Rebuffed):
+            connection = await _open(broker, protocol, receive, session, will)
+            break
+    else:
+        connection = await _open(broker, last, receive, session, will)
+    try:
+        yield connection
+    finally:
+        try:
+            with contextlib.suppress(aiomqtt.MqttError, OSError):
+                async with asyncio.timeout(1):
+                    await connection.__aexit__(None, None, None)
+        finally:
+            connection.release()
+
+
+async def _open(
+    broker: Broker,
+    protocol: str,
+    receive: Callable[[Message], None],
+    session: str | None,
+    will: tuple[str, bytes] | None,
+) -> Connection:
     options: dict[str, Any] = {"clean_session": session is None}
-    if broker.protocol == "5":
+    if protocol == "5":
         properties = Properties(PacketTypes.CONNECT)
         properties.SessionExpiryInterval = _NEVER_EXPIRES if session else 0
+        properties.ReceiveMaximum = _RECEIVE_MAXIMUM
         version = aiomqtt.ProtocolVersion.V5
         options = {"protocol": version, "clean_start": session is None, "properties": properties}
     connection = Connection(
@@ -220,19 +257,12 @@ async def connect(
         **options,
     )
     try:
-        try:
-            await connection.__aenter__()
-        except aiomqtt.MqttError as error:
+        return await connection.__aenter__()
+    except BaseException as error:
+        connection.release()
+        if isinstance(error, aiomqtt.MqttError):
             raise _explain(broker, error) from None
-        try:
-            yield connection
-        finally:
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
-                async with asyncio.timeout(1):
-                    await connection.__aexit__(None, None, None)
-    finally:
-        connection.abort("closed")
-        connection._client._sock_close()  # aiomqtt leaves it open after a timeout or an error.
+        raise
 
 
 def new_client_id() -> str:
@@ -247,4 +277,5 @@ def _explain(broker: Broker, error: aiomqtt.MqttError) -> BrokerError:
     if isinstance(error.__context__, ssl.SSLCertVerificationError):
         reason = error.__context__.verify_message
         return Refused(f"the certificate of {broker.url} is not trusted: {reason}; check ca_file")
-    return BrokerError(f"cannot connect to {broker.url}: {error}")
+    kind = BrokerError if isinstance(error.__context__, OSError) else _Rebuffed
+    return kind(f"cannot connect to {broker.url}: {error}")

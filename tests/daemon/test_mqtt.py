@@ -54,6 +54,22 @@ async def test_the_embedded_broker_carries_large_payloads_in_order(protocol):
     assert not listening(broker.port)
 
 
+async def test_auto_finds_the_version_that_a_broker_speaks(mosquitto):
+    old = Broker(url=f"mqtt://127.0.0.1:{free_port()}")
+    with embedded(old):
+        async with connect(old) as first, connect(Broker(url=mosquitto().url)) as second:
+            assert (first.version_5, second.version_5) == (False, True)
+
+
+async def test_a_burst_outlasts_the_default_queue_of_mosquitto(mosquitto):
+    server, unacknowledged = mosquitto("max_queued_messages 1000"), asyncio.Queue()
+    async with connect(Broker(url=server.url), unacknowledged.put_nowait) as connection:
+        await connection.listen(["t"])
+        with Client(server.port) as sender:
+            sender.publish("t", *range(3000))
+        assert [int((await unacknowledged.get()).payload) for _ in range(3000)] == [*range(3000)]
+
+
 async def test_the_limits_and_refusals_of_an_mqtt_5_broker_are_heeded(mosquitto, tmp_path):
     (tmp_path / "acl").write_text("topic readwrite open\n")
     server = mosquitto("max_packet_size 200", "retain_available false", f"acl_file {tmp_path}/acl")
