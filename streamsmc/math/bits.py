@@ -1,10 +1,36 @@
-"""Machine operations that Python cannot spell. Compiled code only."""
+"""Machine operations that Python cannot spell. All but `where` are for compiled code only."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin, type_callable
+
+
+def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """A choice between two numbers, with no branch.
+
+    LLVM lifts a term that all particles share out of their loop only if it has no branch. Left
+    inside, it is slow to run, and a deep one can take the vectoriser minutes to compile.
+    """
+    if hasattr(condition, "select"):  # a symbol in an `unrolled` function
+        return condition.select(chosen, otherwise)
+    return chosen if condition else otherwise
+
+
+where.compilable = True  # type: ignore[attr-defined]
+
+
+@type_callable(where)
+def _type_where(typing: Any) -> Any:
+    return lambda condition, chosen, otherwise: typing.unify_types(chosen, otherwise)
+
+
+@lower_builtin(where, types.Any, types.Any, types.Any)
+def _emit_where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    wanted = types.boolean, signature.return_type, signature.return_type
+    casts = zip(args, signature.args, wanted, strict=True)
+    return builder.select(*(context.cast(builder, *cast) for cast in casts))
 
 
 @intrinsic

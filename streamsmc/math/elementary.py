@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from streamsmc.math.bits import fma, from_bits, polynomial, to_bits
+from streamsmc.math.bits import fma, from_bits, polynomial, to_bits, where
 from streamsmc.math.compiling import compiled_as
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
@@ -70,7 +70,7 @@ def exp(real: Any) -> Callable:
     def compute(x: Any) -> Any:
         x = real(x)
         # Arithmetic that underflows is many times slower, so those lanes compute e**0 instead.
-        safe = real(0) if x < least else (most if x > most else x)
+        safe = where(x < least, real(0), where(x > most, most, x))
         shifted = fma(safe, 1 / math.log(2), rounder)
         k = shifted - rounder
         value = polynomial(fma(k, -low, fma(k, -high, safe)), series)
@@ -79,7 +79,7 @@ def exp(real: Any) -> Callable:
         half = biased >> np.uint64(1)
         value *= from_bits(half << np.uint64(mantissa), x)
         value *= from_bits((biased - half) << np.uint64(mantissa), x)
-        return real(0) if x < least else value
+        return where(x < least, real(0), value)
 
     return compute
 
@@ -94,14 +94,14 @@ def log(real: Any) -> Callable:
 
     def compute(x: Any) -> Any:
         x = real(x)
-        bits = to_bits(x * (boost if x < tiny else real(1)))
+        bits = to_bits(x * (where(x < tiny, boost, real(1))))
         k = whole(bits - to_bits(real(math.sqrt(0.5)))) >> mantissa
         m = from_bits(bits - (k << mantissa), x)
         ratio = (m - real(1)) / (m + real(1))
-        power = real(np.int32(k)) - (real(mantissa) if x < tiny else real(0))
+        power = real(np.int32(k)) - (where(x < tiny, real(mantissa), real(0)))
         value = fma(power, math.log(2), ratio * polynomial(ratio * ratio, series))
-        value = value if x < real(np.inf) else x
-        return value if x > real(0) else (real(-np.inf) if x == real(0) else real(np.nan))
+        value = where(x < real(np.inf), value, x)
+        return where(x > real(0), value, where(x == real(0), real(-np.inf), real(np.nan)))
 
     return compute
 
@@ -118,10 +118,10 @@ def _sine(real: Any, quarter_turns: int) -> Callable:
         shifted = fma(x, 2 / math.pi, rounder)
         k = shifted - rounder
         r = fma(k, -low, fma(k, -middle, fma(k, -high, x)))
-        r = real(0) if abs(r) > real(1) else r
+        r = where(abs(r) > real(1), real(0), r)
         quadrant = to_bits(shifted) + quarter_turns
-        value = polynomial(r * r, even) if quadrant & 1 else r * polynomial(r * r, odd)
-        return -value if quadrant & 2 else value
+        value = where(quadrant & 1, polynomial(r * r, even), r * polynomial(r * r, odd))
+        return where(quadrant & 2, -value, value)
 
     return compute
 
@@ -145,7 +145,7 @@ def log1p(real: Any) -> Callable:
     def compute(x: Any) -> Any:
         total = real(1) + real(x)
         lost = (real(x) - (total - real(1))) / total
-        return log(total) + (lost if lost == lost else real(0))
+        return log(total) + (where(lost == lost, lost, real(0)))
 
     return compute
 
@@ -157,7 +157,7 @@ def expm1(real: Any) -> Callable:
 
     def compute(x: Any) -> Any:
         x = real(x)
-        return x * polynomial(x, series) if abs(x) < real(0.5) else exp(x) - real(1)
+        return where(abs(x) < real(0.5), x * polynomial(x, series), exp(x) - real(1))
 
     return compute
 
@@ -181,13 +181,13 @@ def atan2(real: Any) -> Callable:
     def compute(y: Any, x: Any) -> Any:
         y, x = real(y), real(x)
         steep = abs(y) > abs(x)
-        small, large = (abs(x), abs(y)) if steep else (abs(y), abs(x))
-        slope = (real(1) if large > real(0) else real(0)) if small == large else small / large
+        small, large = where(steep, abs(x), abs(y)), where(steep, abs(y), abs(x))
+        slope = where(small == large, where(large > real(0), real(1), real(0)), small / large)
         turned = slope > real(math.sqrt(2) - 1)
-        slope = (slope - real(1)) / (slope + real(1)) if turned else slope
+        slope = where(turned, (slope - real(1)) / (slope + real(1)), slope)
         angle = slope * polynomial(slope * slope, series)
-        angle = angle + real(math.pi / 4) if turned else angle
-        angle = real(math.pi / 2) - angle if steep else angle
-        return math.copysign(real(math.pi) - angle if to_bits(x) < 0 else angle, y)
+        angle = where(turned, angle + real(math.pi / 4), angle)
+        angle = where(steep, real(math.pi / 2) - angle, angle)
+        return math.copysign(where(to_bits(x) < 0, real(math.pi) - angle, angle), y)
 
     return compute

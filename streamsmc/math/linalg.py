@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamsmc.math.unrolled import unrolled, where
+from streamsmc.math.bits import where
+from streamsmc.math.unrolled import unrolled
 
 
 @unrolled

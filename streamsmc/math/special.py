@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from streamsmc.math.bits import polynomial
+from streamsmc.math.bits import polynomial, where
 from streamsmc.math.compiling import compiled_as, inline
 from streamsmc.math.elementary import exp, expm1, log, log1p, sqrt
 
@@ -21,9 +21,9 @@ def lgamma(x: float) -> float:
 def _lgamma(x: float) -> float:
     """Stirling's series, after gamma(x + 1) = x gamma(x) has carried small x up by 8."""
     rising = x * (x + 1) * (x + 2) * (x + 3) * (x + 4.0) * (x + 5) * (x + 6) * (x + 7)
-    z = x + 8.0 if x < 8 else x + 0.0
+    z = where(x < 8, x + 8.0, x + 0.0)
     value = (z - 0.5) * (log(z) - 1) - 0.5 + LOG_SQRT_2PI + polynomial(1 / (z * z), _STIRLING) / z
-    return value - log(rising if x < 8 else 1.0) if x >= 0 else np.nan
+    return where(x >= 0, value - log(where(x < 8, rising, 1.0)), np.nan)
 
 
 compiled_as(lgamma, lambda x: _lgamma)
@@ -61,7 +61,7 @@ def _log_upper_tail(z: float) -> float:
 def log_normal_tail(z: float) -> float:
     """log P(Z > z) for a standard normal Z, accurate far into both tails."""
     upper = _log_upper_tail(abs(z))
-    return upper if z >= 0 else log1p(-exp(upper))
+    return where(z >= 0, upper, log1p(-exp(upper)))
 
 
 @inline
@@ -70,15 +70,15 @@ def _refine_quantile(z: float, log_tail: float) -> float:
     found = _log_upper_tail(z)
     hazard = exp(-z * z / 2 - LOG_SQRT_2PI - found)
     step = (found - log_tail) / hazard
-    return z + step / (1 + step * (hazard - z) / 2) if z < 1e4 else z
+    return where(z < 1e4, z + step / (1 + step * (hazard - z) / 2), z)
 
 
 @inline
 def normal_tail_quantile(log_tail: float) -> float:
     """The z for which `log_normal_tail(z)` is `log_tail`."""
     lower = log_tail > -math.log(2)
-    log_tail = log(-expm1(log_tail)) if lower else log_tail
+    log_tail = where(lower, log(-expm1(log_tail)), log_tail)
     square = -2 * log_tail - math.log(4)
     z = sqrt(max(square - log1p(square * (math.pi / 2)) * square / (square + 2), 0.0))
     z = _refine_quantile(_refine_quantile(z, log_tail), log_tail)
-    return -z if lower else z
+    return where(lower, -z, z)

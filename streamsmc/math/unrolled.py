@@ -15,6 +15,7 @@ from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 from streamsmc.math import elementary
+from streamsmc.math.bits import where as where
 from streamsmc.math.compiling import compiled_as
 
 
@@ -46,14 +47,6 @@ def unrolled(function: Callable) -> Any:
         return result(args), emit
 
     return compiled_as(plain, lambda *_: lambda *args: traced(args))
-
-
-def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """A choice between two numbers inside an `unrolled` function."""
-    if not isinstance(condition, _Symbol):
-        return chosen if condition else otherwise
-    options = _instruction(chosen), _instruction(otherwise)
-    return condition.derive(condition.builder.select(condition.value, *options))
 
 
 def _arithmetic(name: str, swapped: bool = False) -> Callable:
@@ -90,6 +83,10 @@ class _Symbol:
 
     def derive(self, value: Any) -> "_Symbol":
         return _Symbol(self.context, self.builder, value)
+
+    def select(self, chosen: Any, otherwise: Any) -> "_Symbol":
+        options = _instruction(chosen), _instruction(otherwise)
+        return self.derive(self.builder.select(self.value, *options))
 
     def __neg__(self) -> "_Symbol":
         return self.derive(self.builder.fneg(self.value))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.math import cos, exp, expm1, lgamma, log, log1p, pi, sqrt
+from streamsmc.math.bits import where
 from streamsmc.math.compiling import inline
 from streamsmc.math.special import LOG_SQRT_2PI, log_normal_tail, normal_tail_quantile
 from streamsmc.modeling.definition import distribution
@@ -49,7 +50,7 @@ class StudentT:
         df = min(self.df, 1e30)
         # For large df the two log-gammas cancel, so their difference comes from its series.
         exact = lgamma((df + 1) / 2) - lgamma(df / 2) - 0.5 * log(df * pi)
-        peak = exact if df < 1000 else 1 / (24 * df**3) - 1 / (4 * df) - LOG_SQRT_2PI
+        peak = where(df < 1000, exact, 1 / (24 * df**3) - 1 / (4 * df) - LOG_SQRT_2PI)
         z = (value - self.location) * (1 / (self.scale + _TINY))
         return peak - log(self.scale + _TINY) - (df + 1) / 2 * log1p(z * z * (1 / df))
 
@@ -74,7 +75,7 @@ class TruncatedNormal:
     def log_density(self, value: float) -> float:
         _, log_tail, share = self._tail()
         inside = Normal(self.mean, self.std).log_density(value) - log_tail - log(share)
-        return inside if (self.lower <= value) & (value <= self.upper) else -np.inf
+        return where((self.lower <= value) & (value <= self.upper), inside, -np.inf)
 
     def mode(self) -> float:
         return min(max(self.mean, self.lower), self.upper)
@@ -86,7 +87,7 @@ class TruncatedNormal:
         std = self.std + _TINY
         log_tail = log_normal_tail(near / std)
         share = -expm1(log_normal_tail(far / std) - log_tail)
-        return std if below <= above else -std, log_tail, share
+        return where(below <= above, std, -std), log_tail, share
 
 
 @distribution
@@ -98,7 +99,7 @@ class Laplace:
 
     def draw(self, rng: Any) -> float:
         u = 2 * rng.uniform() - 1
-        return self.location + (self.scale if u < 0 else -self.scale) * log(abs(u))
+        return self.location + where(u < 0, self.scale, -self.scale) * log(abs(u))
 
     def log_density(self, value: float) -> float:
         scale = self.scale + _TINY
@@ -120,7 +121,7 @@ class Uniform:
 
     def log_density(self, value: float) -> float:
         inside = -log(self.upper - self.lower + _TINY)
-        return inside if (self.lower <= value) & (value <= self.upper) else -np.inf
+        return where((self.lower <= value) & (value <= self.upper), inside, -np.inf)
 
     def mode(self) -> float:
         return (self.lower + self.upper) / 2
@@ -135,7 +136,7 @@ class Gamma:
 
     def draw(self, rng: Any) -> float:
         """Marsaglia and Tsang's (2000) rejection method, raised by one for shapes below one."""
-        d = self.shape + (2 / 3 if self.shape < 1 else -1 / 3)
+        d = self.shape + where(self.shape < 1, 2 / 3, -1 / 3)
         while True:
             z = rng.normal()
             v = (1 + z / sqrt(9 * d)) ** 3
@@ -147,7 +148,7 @@ class Gamma:
     def log_density(self, value: float) -> float:
         ratio = value * (1 / self.scale)
         inside = times_log(self.shape - 1, ratio) - ratio - lgamma(self.shape) - log(self.scale)
-        return inside if value >= 0 else -np.inf
+        return where(value >= 0, inside, -np.inf)
 
     def mode(self) -> float:
         return max(self.shape - 1, 0.0) * self.scale
@@ -156,4 +157,4 @@ class Gamma:
 @inline
 def times_log(factor: float, x: float) -> float:
     """factor * log(x), where 0 * log(0) is 0."""
-    return 0.0 if factor == 0 else factor * log(x)
+    return where(factor == 0, 0.0, factor * log(x))

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamsmc.math import exp, lgamma, log, sqrt
-from streamsmc.math.unrolled import unrolled, where
+from streamsmc.math.bits import where
+from streamsmc.math.unrolled import unrolled
 from streamsmc.modeling.continuous import times_log
 from streamsmc.modeling.definition import distribution
 
@@ -21,7 +22,7 @@ class Bernoulli:
 
     def log_density(self, value: float) -> float:
         p = self.probability
-        return log(p if value == 1 else (1 - p if value == 0 else 0.0))
+        return log(where(value == 1, p, where(value == 0, 1 - p, 0.0)))
 
     def mode(self) -> int:
         return 1 if self.probability > 0.5 else 0
@@ -85,7 +86,7 @@ class Poisson:
 
     def log_density(self, value: float) -> float:
         inside = times_log(value, self.rate) - self.rate - lgamma(value + 1)
-        return inside if (value >= 0) & (value == np.floor(value)) else -np.inf
+        return where((value >= 0) & (value == np.floor(value)), inside, -np.inf)
 
     def mode(self) -> int:
         return int(self.rate)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from streamsmc.math.bits import where
 from streamsmc.math.compiling import compiled_as
 from streamsmc.modeling.records import RecordType, is_record
 
@@ -49,12 +50,7 @@ def _log_density(law: Any, value: Any) -> Any:
     if isinstance(value, types.BaseTuple):
         return lambda law, value: law.log_density(value)
 
-    def scalar(law: Any, value: float) -> float:
-        # Evaluated either way, so that the terms shared by all particles can leave the loop.
-        found = law.log_density(value)
-        return found if value == value else 0.0
-
-    return scalar
+    return lambda law, value: where(value == value, law.log_density(value), 0.0)
 
 
 def peak(law: Any, rng: Any) -> Any:

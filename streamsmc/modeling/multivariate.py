@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.math.bits import where
 from streamsmc.math.linalg import cholesky, solve_lower
 from streamsmc.math.special import LOG_SQRT_2PI
-from streamsmc.math.unrolled import unrolled, where
+from streamsmc.math.unrolled import unrolled
 from streamsmc.modeling.continuous import Normal
 from streamsmc.modeling.definition import distribution
 from streamsmc.modeling.laws import draw, repeat

@@ -4,6 +4,7 @@ from math import inf
 from typing import Any
 
 from streamsmc.math import exp, log, log1p, sqrt
+from streamsmc.math.bits import where
 from streamsmc.modeling.continuous import Normal, StudentT
 from streamsmc.modeling.definition import Step, distribution, model, positive
 
@@ -46,7 +47,7 @@ class Level:
         surprise = (y - level) ** 2 / spread
         # Rough log odds of a spike: the noise's own tail, against a move of the level.
         odds = surprise / 2 - (self.df + 1) / 2 * log1p(surprise / self.df) - 2
-        share = 0.0 if self.df == inf else min(1 / (1 + exp(-odds)), 0.9)
+        share = where(self.df == inf, 0.0, min(1 / (1 + exp(-odds)), 0.9))
         return _Either(share, prior, self._update(prior, y, self.noise))
 
     def _update(self, prior: Normal, y: float, noise: float) -> Normal:
@@ -69,9 +70,5 @@ class _Either:
 
     def log_density(self, value: float) -> float:
         one, other = self.first.log_density(value), self.second.log_density(value)
-        ratio = exp(min(one - other, 700.0))
-        return (
-            other + log(self.share * ratio + 1 - self.share)
-            if one < other + 700
-            else one + log(self.share)
-        )
+        top = max(one, other)
+        return top + log(self.share * exp(one - top) + (1 - self.share) * exp(other - top))
