@@ -20,7 +20,7 @@ VERSION = 1
 class Progress:
     """What some entries gave. Times are the sender's."""
 
-    values: list[np.ndarray] = field(default_factory=list)  # The readings behind `filtered`.
+    readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Times, values.
     filtered: list[Estimates] = field(default_factory=list)
     smoothed: list[Estimates] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
@@ -40,7 +40,7 @@ class Estimator:
     def __init__(self, pipeline: Pipeline, careful: bool = False) -> None:
         self._size = pipeline.size
         self._width = pipeline.size + len(pipeline.input_names)
-        self._careful = careful
+        self._careful, self._wants_filtered = careful, pipeline.config.filtered
         self.orderer = Orderer(self._width, pipeline.config.reorder)
         self.smoother = pipeline.smoother()
 
@@ -103,9 +103,12 @@ class Estimator:
     def _advance(self, times: np.ndarray, rows: np.ndarray, progress: Progress) -> None:
         values = rows[:, : self._size]
         inputs = rows[:, self._size :] if self._width > self._size else None
-        filtered, final = self.smoother.advance(values, times, inputs)
-        progress.values.append(values)
-        self._keep(progress.filtered, filtered)
+        if self._wants_filtered:
+            filtered, final = self.smoother.advance(values, times, inputs)
+            self._keep(progress.filtered, filtered)
+        else:
+            final = self.smoother.extend(values, times, inputs)
+        progress.readings.append((self.orderer.sender_times(times), values))
         self._keep(progress.smoothed, final)
 
     def _keep(self, parts: list[Estimates], estimates: Estimates) -> None:

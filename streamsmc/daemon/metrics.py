@@ -123,8 +123,8 @@ class _PipelineMetrics:
                 counter.inc(count)
         if turn.sample_size is not None and math.isfinite(turn.sample_size):
             self.sample_size.observe(turn.sample_size)
-        if progress.filtered and math.isfinite(progress.log_likelihood):
-            count = sum(map(len, progress.filtered))
+        if progress.readings and math.isfinite(progress.log_likelihood):
+            count = sum(len(times) for times, _ in progress.readings)
             kept = math.exp(-count / _AVERAGED_READINGS)
             self._total = kept * self._total + progress.log_likelihood
             self._weight = kept * self._weight + count

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamsmc import Smoother
 from streamsmc.daemon import discovery
 from streamsmc.daemon.config import Topics
 from streamsmc.daemon.estimator import Estimator, Progress
@@ -32,9 +33,9 @@ class Output:
 
     def write(self, progress: Progress, estimator: Estimator) -> tuple[list[Letter], Counter[str]]:
         """The letters, and how many estimates of each kind they hold."""
-        config, moved = self._pipeline.config, bool(progress.filtered)
+        config, moved = self._pipeline.config, bool(progress.readings)
         letters = self._announcements() if moved and not self._announced else []
-        kinds = {"filtered": progress.filtered * config.filtered, "smoothed": progress.smoothed}
+        kinds = {"filtered": progress.filtered, "smoothed": progress.smoothed}
         if moved and config.predict:
             try:
                 kinds["predicted"] = [estimator.predict(config.predict)]
@@ -46,7 +47,7 @@ class Output:
                 letters += self._encode(kind, estimates)
                 counts[kind] += len(estimates)
         if moved and config.learn:
-            letters += self._learnt(estimator.smoother.model, progress.filtered[-1])
+            letters += self._learnt(estimator.smoother, progress.readings[-1][0][-1])
         return letters, counts
 
     def _encode(self, kind: str, estimates: Estimates) -> list[Letter]:
@@ -62,16 +63,17 @@ class Output:
             )
         ]
 
-    def _learnt(self, model: Any, latest: Estimates) -> list[Letter]:
-        found = {name: np.asarray(v).tolist() for name, v in dataclasses.asdict(model).items()}
+    def _learnt(self, smoother: Smoother, time: float) -> list[Letter]:
+        parameters = dataclasses.asdict(smoother.model)
+        found = {name: np.asarray(value).tolist() for name, value in parameters.items()}
         if found == self._parameters:
             return []
         self._parameters = found
         message = {
             "version": messages.VERSION,
             "stream": self._name,
-            "index": int(latest.index[-1]),
-            "time": float(latest.time[-1]),
+            "index": smoother.count - 1,
+            "time": float(time),
             "parameters": found,
         }
         config = self._pipeline.config

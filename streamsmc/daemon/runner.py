@@ -91,7 +91,7 @@ class Runner:
         turn.encode_seconds = time.perf_counter() - estimated
         turn.done = rows[-1][0] if rows else through
         turn.weight = sum(weight for _, weight, _ in rows)
-        if turn.progress.filtered:
+        if turn.progress.readings:
             turn.sample_size = estimator.smoother.effective_sample_size
 
     def _fill(self, rows: Iterable[_Row]) -> list[_Row]:

@@ -87,6 +87,21 @@ class Daemon:
             self.process.kill()
             self.wait()
 
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def __exit__(self, *error):
+        self.kill()
+
+    def memory(self, field):
+        """A size in bytes from Linux's status of the process, such as VmRSS."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(status.partition(f"{field}:")[2].split()[0])
+
     @property
     def log(self):
         return "".join(self.lines)

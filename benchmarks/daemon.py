@@ -1,0 +1,137 @@
+"""The daemon's speed, against a bare relay and against the library alone.
+
+    python -m benchmarks.daemon [--model sensor] [--readings 30000] [--batches 400]
+
+For a rate, the consumer is suspended while the broker takes the messages, so that the publisher
+does not compete for a core. The clock runs from its resumption to its last estimate.
+"""
+
+import argparse
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import msgpack
+import numpy as np
+
+import streamsmc as smc
+from tests.brokers import Client, Mosquitto, wait_until
+from tests.daemon.harness import ROOT, Daemon, payloads, series
+
+STREAMS = 100
+WARM = 20  # Readings of each stream before the clock starts.
+BLOCKS = {"lag": 32, "block": 256, "particles": 1000}
+
+
+def timed_backlog(process, client, messages, finished):
+    process.send_signal(signal.SIGSTOP)
+    try:
+        for topic, payload in messages:
+            sent = client.paho.publish(topic, payload, qos=1)
+        sent.wait_for_publish()
+    finally:
+        started = time.perf_counter()
+        process.send_signal(signal.SIGCONT)
+    wait_until(finished, 600)
+    return time.perf_counter() - started
+
+
+def single_rate(process, port, readings):
+    """Readings a second. Only one stream in ten is listened to, which costs little."""
+    watched = [f"out/{stream}/filtered" for stream in range(9, STREAMS, 10)]
+    with Client(port, *watched) as client:
+        for stop in (WARM, len(readings)):
+            part = readings[WARM:] if stop > WARM else readings[:WARM]
+            messages = [(f"in/{stream}", reading) for reading in part for stream in range(STREAMS)]
+            count = stop * len(watched)
+            seconds = timed_backlog(
+                process, client, messages, lambda count=count: len(client.messages) >= count
+            )
+    return len(messages) / seconds
+
+
+def latencies(port, readings, first, rate):
+    """From publishing a reading to hearing its filtered estimate, at a steady rate."""
+    sent, heard = {}, []
+    with Client(port, *[f"out/{stream}/filtered" for stream in range(9, STREAMS, 10)]) as client:
+        client.paho.on_message = lambda _, __, m: heard.append((time.perf_counter(), m.payload))
+        started = time.perf_counter()
+        for number in range(len(readings) * STREAMS):
+            index, stream = divmod(number, STREAMS)
+            if (early := started + number / rate - time.perf_counter()) > 0:
+                time.sleep(early)
+            sent[f"in/{stream}", first + index] = time.perf_counter()
+            client.paho.publish(f"in/{stream}", readings[index], qos=1)
+        wait_until(lambda: len(heard) >= len(readings) * STREAMS // 10)
+    messages = [(moment, msgpack.unpackb(payload)) for moment, payload in heard]
+    return [moment - sent[m["stream"], m["index"]] for moment, m in messages]
+
+
+def singles(folder, model, count):
+    each = WARM + count // STREAMS
+    readings = payloads(*series(each + count // STREAMS // 2))
+    with Mosquitto(folder) as server:
+        command = [sys.executable, "-m", "benchmarks.relay", str(server.port)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as relay:
+            try:
+                relay.stdout.readline()
+                bare = single_rate(relay, server.port, readings[:each])
+            finally:
+                relay.kill()
+        keys = {"model": model, "params": None, "particles": None, "lag": 10}
+        with Daemon(folder, server.url, keys, state={"directory": "singles"}) as daemon:
+            ours = single_rate(daemon.process, server.port, readings[:each])
+            waits = latencies(server.port, readings[each:], each, ours / 2)
+    median, tail = np.percentile(waits, [50, 99]) * 1e3
+    print(f"single readings, {STREAMS} `{model}` streams: {ours:,.0f} a second")
+    print(f"  bare aiomqtt relay {bare:,.0f} a second; ratio {ours / bare:.2f}")
+    print(f"  latency at half that load: median {median:.1f} ms, 99th percentile {tail:.1f} ms")
+
+
+def batches(folder, model, count):
+    """One stream is estimated by one thread at a time. Both sides give smoothed estimates only."""
+    size = BLOCKS["block"]
+    times, values = (array.reshape(-1, size) for array in series((count + 2) * size))
+    smoother = smc.Smoother(smc.models.load(model), **BLOCKS, seed=3)
+    smoother.extend(values[:2].ravel(), times[:2].ravel())
+    started = time.perf_counter()
+    for batch in range(2, len(times)):
+        smoother.extend(values[batch], times[batch])
+    alone = count * size / (time.perf_counter() - started)
+
+    keys = BLOCKS | {"model": model, "params": None, "layout": "columns", "filtered": False}
+    rows = zip(times.tolist(), values.tolist(), strict=True)
+    messages = [("in/a", msgpack.packb({"t": t, "v": v})) for t, v in rows]
+    with (
+        Mosquitto(folder) as server,
+        Client(server.port, "out/#") as client,
+        Daemon(folder, server.url, keys, state={"directory": "batches"}) as daemon,
+    ):
+
+        def reached(index):
+            return client.messages and msgpack.unpackb(client.messages[-1][1])["index"][-1] == index
+
+        timed_backlog(daemon.process, client, messages[:2], lambda: reached(size - 1))
+        last = smoother.count - len(smoother.pending) - 1
+        seconds = timed_backlog(daemon.process, client, messages[2:], lambda: reached(last))
+    ours = count * size / seconds
+    print(f"batches of {size}, one `{model}` stream, {BLOCKS}: {ours:,.0f} readings a second")
+    print(f"  the library alone {alone:,.0f} a second; ratio {ours / alone:.2f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default=smc.models.DEFAULT)
+    parser.add_argument("--readings", type=int, default=30_000)
+    parser.add_argument("--batches", type=int, default=400)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        singles(Path(folder), options.model, options.readings)
+        batches(Path(folder), options.model, options.batches)
+
+
+if __name__ == "__main__":
+    main()
