@@ -122,7 +122,7 @@ def gaps(sources: Tree, s: int, targets: Tree, t: int, axis: int) -> tuple[float
     return max(ahead, behind, 0.0), -min(ahead, behind)
 
 
-@kernel
+@inline
 def highest(tails: np.ndarray, sources: Tree, s: int, targets: Tree, t: int) -> float:
     """The greatest log kernel between the boxes of two nodes."""
     total = 0.0
@@ -131,7 +131,7 @@ def highest(tails: np.ndarray, sources: Tree, s: int, targets: Tree, t: int) -> 
     return total
 
 
-@kernel
+@inline
 def descend(
     tails: np.ndarray,
     sources: Tree,
