@@ -7,9 +7,13 @@ import numpy as np
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.summaries import summarize
+from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.errors import mistake
+from streamsmc.smoothing.marginal import Marginal
 from streamsmc.smoothing.stitching import Stitcher
 from streamsmc.smoothing.trajectories import Trajectories
+from streamsmc.smoothing.two_filter import TwoFilter
+from streamsmc.smoothing.viterbi import Forward, Reverse, Viterbi
 
 
 class Pass(Protocol):
@@ -21,13 +25,23 @@ class Pass(Protocol):
         """As `Engine.smooth`."""
 
 
-_PASSES: dict[str, Any] = dict.fromkeys(Trajectories.methods, Trajectories)
+_PASSES: dict[str, Any] = dict.fromkeys(Trajectories.methods, Trajectories) | {
+    "marginal": Marginal,
+    "two-filter": TwoFilter,
+    "map": Forward,
+    "map-reverse": Reverse,
+}
 
 
 class ParticleSmoother(ParticleFilter):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         super().__init__(model, options, seed)
         method = options.method
+        if method in Trajectories.methods and options.summation not in ("auto", "direct"):
+            raise ValueError(
+                f"summation is {options.summation!r}, but method {method!r} samples instead of "
+                "summing; use 'auto', or the marginal, two-filter or MAP methods"
+            )
         if method != "genealogy" and not self.compiled.outline.has_transition_density:
             if options.capacity > 2 or method.startswith("map"):
                 raise mistake(
@@ -44,8 +58,18 @@ class ParticleSmoother(ParticleFilter):
     def state(self) -> dict[str, np.ndarray]:
         return super().state | self._pass.state | {"path_ends": self._stitcher.ends}
 
+    def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
+        if not isinstance(self._pass, Viterbi):
+            super().filter(steps, summaries)
+            return
+        for row, t in enumerate(steps[:, INDEX].astype(int).tolist()):
+            super().filter(steps[row : row + 1], summaries[:0])
+            self._pass.follow(t)
+            if len(summaries):
+                summaries[row] = self._pass.smooth(t, t + 1, t + 1)[0]
+
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        if stop < count or self.options.method.startswith("map"):
+        if stop < count or isinstance(self._pass, Viterbi):
             return self._pass.smooth(first, stop, count)
         # The newest step's estimate is the filter's, which needs no sampling.
         newest, slot = np.empty((1, 4, len(self.names))), (count - 1) % self.options.capacity
