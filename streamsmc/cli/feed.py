@@ -26,7 +26,7 @@ _ROWS_AT_ONCE = 2048
     type=click.FloatRange(min=0),
     default=0,
     metavar="X",
-    help="Keep the file's pace, X times as fast. 0, the default, does not wait.",
+    help="Keep the file's pace, X times as fast. 0, the default, ignores it.",
 )
 @click.option(
     "--batch",
@@ -35,9 +35,22 @@ _ROWS_AT_ONCE = 2048
     metavar="N",
     help="Readings in a message. [default: 1]",
 )
+@click.option(
+    "--rate",
+    type=click.FloatRange(min=0),
+    default=500,
+    metavar="N",
+    help="The most messages a second, or 0 for no limit. [default: 500]",
+)
 @file_options
 def feed(
-    file: str, file_format: FileFormat, topic: str, url: str | None, speed: float, batch: int
+    file: str,
+    file_format: FileFormat,
+    topic: str,
+    url: str | None,
+    speed: float,
+    batch: int,
+    rate: float,
 ) -> None:
     """Replay a table, JSON Lines or a GPX track to a topic.
 
@@ -50,7 +63,7 @@ def feed(
     with open_file(file, file_format) as opened:
         series = read_series(opened, None, list(dict.fromkeys([*file_format.inputs, "accuracy"])))
         with progress_bar("Sending") as show:
-            asyncio.run(_send(series, broker, topic, speed, batch, show))
+            asyncio.run(_send(series, broker, topic, speed, batch, rate, show))
     click.echo(f"Sent {len(series):,} readings to {topic}.", err=True)
 
 
@@ -60,13 +73,16 @@ async def _send(
     topic: str,
     speed: float,
     batch: int,
+    rate: float,
     show: Callable[[float], None],
 ) -> None:
     async with connect(broker) as connection:
-        started = time.monotonic()
+        started = due = time.monotonic()
         for count, (elapsed, message) in enumerate(_messages(series, batch), 1):
-            if speed:
-                await asyncio.sleep(started + elapsed / speed - time.monotonic())
+            # A broker acknowledges at once, and then drops what a slower subscriber cannot take.
+            due = max(due + (rate and 1 / rate), started + (speed and elapsed / speed))
+            if (wait := due - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
             await connection.send(topic, pack(message, "json"))
             show(min(count * batch / len(series), 1))
         await connection.drain()
