@@ -80,6 +80,9 @@ _FLAGS = [
         help="For times that are numbers.",
     ),
     click.option(
+        "--sort", is_flag=True, help="Sort by time even where the clock seems to step back."
+    ),
+    click.option(
         "--decimal", type=click.Choice(["point", "comma"]), help="For numbers such as 1,234."
     ),
     click.option(
@@ -113,6 +116,7 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
             time=TimeFormat(
                 take("time_unit"), take("time_format"), take("date_order"), take("timezone")
             ),
+            sort=take("sort"),
             missing=take("missing"),
             decimal={"point": ".", "comma": ","}.get(take("decimal")),
             separator=take("separator"),

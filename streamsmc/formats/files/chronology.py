@@ -17,8 +17,8 @@ _YEAR = 365 * 86400.0
 _NEARBY = 8  # Rows on either side that tell a misplaced row from a step of the clock.
 
 
-def put_in_order(spool: Spool, dated: bool, report: Report) -> Spool:
-    """`dated` says that stamps are Unix seconds."""
+def put_in_order(spool: Spool, dated: bool, sort: bool, report: Report) -> Spool:
+    """`dated` says that stamps are Unix seconds, and `sort` that the clock never stepped back."""
     ups = downs = repeats = 0
     stamps, intervals = [], []
     stride, largest = len(spool) // CHUNK + 1, 0.0
@@ -38,9 +38,9 @@ def put_in_order(spool: Spool, dated: bool, report: Report) -> Spool:
     if downs > ups:
         spool.reverse()
     disordered = min(ups, downs)
-    shuffled = disordered > 3 + len(spool) / 10
+    shuffled = disordered > (0 if sort else 3 + len(spool) / 10)
     if shuffled:
-        report.say("the rows are in no order, so they are sorted by time")
+        report.say("the rows are out of order, so they are sorted by time")
     elif downs > ups:
         report.say("the newest row is first, so the rows are turned round")
 
@@ -77,7 +77,8 @@ def _descents(rows: np.ndarray, inner: slice, interval: float) -> Iterator[tuple
     steps = np.diff(rows[:, STAMP], prepend=rows[0, STAMP])
     for at in np.flatnonzero(steps[inner] < 0) + inner.start:
         near = steps[max(at - _NEARBY, 0) : at + _NEARBY + 1]
-        yield at, near.max() < interval / 4 - steps[at]
+        is_lone_end = at in (1, len(rows) - 1)
+        yield at, near.max() < interval / 4 - steps[at] and not is_lone_end
 
 
 def _count_misplaced(spool: Spool, interval: float, report: Report) -> int:
@@ -112,9 +113,7 @@ def _joined(spool: Spool, interval: float, dated: bool, report: Report) -> Itera
         was_unset = dated & (steps > 20 * _YEAR) & (np.abs(before) < _YEAR) & (interval < 86400)
         stepped = (steps < 0) | was_unset
         for line in chunk[stepped, LINE]:
-            report.count(
-                "the clock steps here; the rows keep their order (see --timezone, --where)", line
-            )
+            report.count("the clock steps here; if not, see --sort, --timezone or --where", line)
         offsets = offset + np.cumsum(np.where(stepped, interval - steps, 0))
         chunk[:, TIME] += offsets
         offset = offsets[-1]

@@ -77,6 +77,7 @@ def find_header(
         bare = re.sub(r"^(#|//|%) *(?=[^,;\t ])", "", line) if COMMENT.match(line) else line
         ways = [next(split_rows([bare], separator))[1]]
         if separator in " \t":
+            ways.append(re.split(r"\s+(?![(\[])", bare.strip()))  # A unit stays with its name.
             ways += [re.split(r"\t| {2,}", bare.strip()), next(split_rows([bare], " "))[1]]
         for cells in ways:
             names = [tidy(cell) if cell.isascii() else cell.strip() for cell in cells]

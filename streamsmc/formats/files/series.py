@@ -35,6 +35,7 @@ class FileFormat:
     inputs: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, str] = field(default_factory=dict)
     time: TimeFormat = field(default_factory=TimeFormat)
+    sort: bool = False
     missing: Sequence[float] = ()
     decimal: str | None = None
     separator: str | None = None
@@ -128,7 +129,7 @@ class SeriesFile:
             list(inputs),
             dated,
             report,
-            put_in_order(spool, dated, report),
+            put_in_order(spool, dated, self._given.sort, report),
         )
 
     def _choose(

@@ -63,5 +63,16 @@ def test_any_order_keeps_each_value_with_its_stamp(read, order):
     assert found.stamps == ticks(range(12)) or "the clock steps" in found.notes
 
 
+@pytest.mark.parametrize("order", [[5, 0, 1, 2, 3, 4, 6], [0, 1, 3, 4, 5, 6, 2]])
+def test_a_lone_first_or_last_row_is_no_clock(read, order):
+    assert read(log(ticks(order))).times == ticks(range(7))
+
+
+def test_exports_joined_in_the_wrong_order_need_a_flag(read):
+    text = log(ticks([*range(20, 40), *range(20)]))
+    assert "--sort" in read(text).notes
+    assert read(text, sort=True).stamps == ticks(range(40))
+
+
 def test_shuffled_rows_are_sorted(read):
     assert read(log(ticks(np.random.default_rng(1).permutation(200)))).times == ticks(range(200))

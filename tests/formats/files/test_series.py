@@ -158,6 +158,10 @@ def test_a_column_that_starts_empty_is_found(read):
     assert read("time,v\n" + "".join(f"{at},\n" for at in range(1200)) + "1200,7\n").values[-1] == 7
 
 
+def test_a_unit_stays_with_its_name_in_a_table_split_by_spaces(read):
+    assert read(table("time [s] temp (C)\n", "{t} {v}\n")).names == ["temp (C)"]
+
+
 def test_a_guess_among_columns_is_said(read):
     found = read("id,time,unit,hum,temp\n7,1,3,40.5,20\n8,2,3,41.5,21\n9,3,3,40.1,20\n")
     assert found.names == ["hum"] and "--column" in found.notes
