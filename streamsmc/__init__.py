@@ -4,6 +4,7 @@ from streamsmc import math, models
 from streamsmc.api import Smoother, smooth
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.simulation import simulate
+from streamsmc.marginalized.definition import conditionally_linear
 from streamsmc.modeling.continuous import Gamma, Laplace, Normal, StudentT, TruncatedNormal, Uniform
 from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
@@ -25,6 +26,7 @@ __all__ = [
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "conditionally_linear",
     "distribution",
     "math",
     "model",

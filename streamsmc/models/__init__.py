@@ -5,6 +5,18 @@ from streamsmc.models.hmm import HiddenMarkov
 from streamsmc.models.level import Level
 from streamsmc.models.linear import Linear
 from streamsmc.models.registry import DEFAULT, load
+from streamsmc.models.sensor import Sensor
+from streamsmc.models.track import Track
 from streamsmc.models.volatility import Volatility
 
-__all__ = ["DEFAULT", "Growth", "HiddenMarkov", "Level", "Linear", "Volatility", "load"]
+__all__ = [
+    "DEFAULT",
+    "Growth",
+    "HiddenMarkov",
+    "Level",
+    "Linear",
+    "Sensor",
+    "Track",
+    "Volatility",
+    "load",
+]

@@ -8,12 +8,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-DEFAULT = "level"
+DEFAULT = "sensor"
 BUILT_IN = {
     "growth": "streamsmc.models.growth:Growth",
     "hmm": "streamsmc.models.hmm:HiddenMarkov",
     "level": "streamsmc.models.level:Level",
     "linear": "streamsmc.models.linear:Linear",
+    "sensor": "streamsmc.models.sensor:Sensor",
+    "track": "streamsmc.models.track:Track",
     "volatility": "streamsmc.models.volatility:Volatility",
 }
 

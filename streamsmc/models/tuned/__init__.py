@@ -1,0 +1,6 @@
+"""What `sensor` and `track` share: a trend with outliers and jumps that tunes itself.
+
+`survey` measures a stream without a model, and `bank` finds the noise and drift that predict it
+best. `tuner` turns both into each step's inputs to a conditionally linear model, `trend`, and
+`engine` runs that model. A reading is a complex number, so one axis and two share all the code.
+"""
