@@ -84,7 +84,9 @@ async def _demo(feeds: list[_Feed], state: str) -> None:
             while daemon.obstacles() and not running.done():
                 await asyncio.sleep(0.05)
             if not running.done():
-                click.echo(f"Broker {config.broker.url}, daemon http://{config.http.listen}/\n")
+                click.echo(
+                    f"Broker: {config.broker.url}  Live page: http://{config.http.listen}/\n"
+                )
                 await _play(config.broker, feeds)
         finally:
             stop.set()

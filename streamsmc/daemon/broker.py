@@ -4,7 +4,7 @@ import contextlib
 import socket
 import ssl
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
@@ -134,8 +134,8 @@ class Broker(Section):
 
 
 @contextlib.contextmanager
-def embedded(broker: Broker) -> Iterator[None]:
-    """Serve the broker's address from a child process, which keeps nothing on disk."""
+def embedded(broker: Broker) -> Iterator[Callable[[], bool]]:
+    """Serve the address from a child process that keeps nothing on disk; tell if it lives."""
     import iotcore
 
     address = f"{socket.gethostbyname(broker.host)}:{broker.port}"
@@ -152,7 +152,7 @@ def embedded(broker: Broker) -> Iterator[None]:
                 "or remove broker.embedded to use a broker that is already there"
             ) from None
     try:
-        yield
+        yield lambda: server.is_running
     finally:
         server.stop()
 

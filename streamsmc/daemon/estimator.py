@@ -78,6 +78,9 @@ class Estimator:
     def predict(self, steps: int) -> Estimates:
         return self._in_sender_time(self.smoother.predict(steps))
 
+    def pending(self) -> Estimates:
+        return self._in_sender_time(self.smoother.pending)
+
     def _order(self, entry: Entry) -> Released:
         if entry.kind != Kind.READINGS:
             return self.orderer.expire(math.inf if entry.kind == Kind.FLUSH else entry.arrival)

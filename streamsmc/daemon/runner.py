@@ -12,14 +12,16 @@ from dataclasses import dataclass, field
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.estimator import Estimator, Progress
+from streamsmc.daemon.live import Recent
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.output import Letter, Output
 from streamsmc.daemon.records import Entry, unseal
 from streamsmc.daemon.store import Store
 from streamsmc.daemon.stream import Stream
+from streamsmc.filtering.estimates import Estimates
 
 _TURN_SECONDS = 0.05  # Then it is another stream's turn.
-_MOST_READINGS = 4096
+_MOST_READINGS = 1024
 _READINGS_PER_ENTRY = 64  # With larger batches than this, snapshots come more often.
 
 _Row = tuple[int, int, bytes]
@@ -39,6 +41,7 @@ class Turn:
     sample_size: float | None = None
     estimate_seconds: float = 0.0
     encode_seconds: float = 0.0
+    pending: Estimates | None = None  # For the live page.
     snapshot: bytes | None = None
     damaged: list[int] = field(default_factory=list)  # Positions of snapshots found unusable.
     caught_up: bool = True  # False while there is more to replay.
@@ -49,6 +52,7 @@ class Runner:
         self._stream, self._store = stream, store
         self._snapshot_every = config.state.snapshot_every
         self._output = Output(stream.pipeline, stream.name, stream.prefix, config.topics)
+        self.recent = Recent(stream.pipeline)
         self._estimator: Estimator | None = None
         self._careful = False
         self._replay: deque[_Row] = deque()
@@ -77,6 +81,8 @@ class Runner:
         due = (park and self._unsaved) or self._unsaved >= self._snapshot_every
         if turn.caught_up and due:
             turn.snapshot, self._unsaved = estimator.snapshot(), 0
+        if turn.caught_up and self.recent.watched:
+            turn.pending = estimator.pending()
         turn.deadline = estimator.orderer.deadline
         return turn
 

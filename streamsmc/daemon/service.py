@@ -44,7 +44,8 @@ class Daemon:
             config.topics.status = f"streamsmc/{session}/status"
         self._pipelines, self._store = pipelines, store
         self._compiled = False
-        self.metrics = metrics = Metrics(pipelines)
+        self.broker_lives: Callable[[], bool] = lambda: True
+        self._metrics = metrics = Metrics(pipelines)
         self._streams = streams = Streams(pipelines, store.streams(), config.limits.streams)
         self._outbox = outbox = Outbox(metrics)
         self._workers = workers = Workers(config, store, outbox, metrics, crashes)
@@ -56,6 +57,7 @@ class Daemon:
             if stream.backlog or (not stream.flushed and stream.pipeline.config.reorder):
                 streams.watched.add(stream)
                 workers.wake(stream)
+        self.site = web.Site(metrics.registry, self.obstacles, streams, workers.wake)
         self._add_gauges()
 
     def obstacles(self) -> list[str]:
@@ -70,7 +72,8 @@ class Daemon:
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set, or a stage fails."""
         intake = asyncio.create_task(self._intake.run())
-        others = [asyncio.create_task(c) for c in (self._link.run(), self._estimate(), stop.wait())]
+        jobs = (self._link.run(), self._estimate(), self._until_stopped(stop))
+        others = [asyncio.create_task(job) for job in jobs]
         try:
             ended, _ = await asyncio.wait([intake, *others], return_when=asyncio.FIRST_COMPLETED)
             for task in ended:
@@ -84,6 +87,15 @@ class Daemon:
             await asyncio.wait(others)
         intake.result()
         log.info("stopped")
+
+    async def _until_stopped(self, stop: asyncio.Event) -> None:
+        while not stop.is_set():
+            lived = self.broker_lives()
+            # Wait first: a signal to the whole process group ends the broker too.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), 1)
+            if not (lived or stop.is_set()):
+                raise OSError("the embedded broker has died")
 
     async def _estimate(self) -> None:
         log.info("compiling the models; this is slow only the first time")
@@ -105,7 +117,7 @@ class Daemon:
         return self._workers.idle and delivered and not self._workers.snapshots_waiting
 
     def _add_gauges(self) -> None:
-        intake, workers, family = self._intake, self._workers, self.metrics.family
+        intake, workers, family = self._intake, self._workers, self._metrics.family
         for name, about, read in (
             ("connected", "1 while subscribed at the broker.", lambda: intake.subscribed),
             ("ready", "1 while /readyz succeeds.", lambda: not self.obstacles()),
@@ -133,11 +145,9 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
             daemon = Daemon(config, pipelines, store, crashes)
         except sqlite3.Error as error:
             raise OSError(f"the state in {store.directory} cannot be used: {error}") from None
-        await stack.enter_async_context(
-            web.serve(config.http, daemon.metrics.registry, daemon.obstacles)
-        )
+        await stack.enter_async_context(daemon.site.serve(config.http))
         if config.broker.embedded:
-            stack.enter_context(broker.embedded(config.broker))
+            daemon.broker_lives = stack.enter_context(broker.embedded(config.broker))
         yield daemon
 
 

@@ -126,6 +126,8 @@ class Workers:
             self.backlog += backlog - stream.backlog
             stream.done, stream.backlog, stream.deadline = turn.done, backlog, turn.deadline
             self._metrics.observe(stream, turn)
+            if stream.runner:
+                stream.runner.recent.add(turn.progress, turn.pending)
             if turn.progress.failure:
                 log.error("%r: the model raised %s", stream.name, turn.progress.failure)
             self._unsaved.damaged += [(stream.id, position) for position in turn.damaged]

@@ -10,7 +10,7 @@ import numpy as np
 
 import streamsmc as smc
 from streamsmc.daemon.broker import free_port
-from tests.brokers import Client, wait_until
+from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import (
     OPTIONS,
     PARAMS,
@@ -54,7 +54,7 @@ def test_a_real_recording_matches_the_exact_smoother(data, mosquitto, daemons):
     keys = {"value": "value", "time": "time", "params": params, "lag": lag, "particles": particles}
     daemons(server.url, keys).start()
     with Client(server.port, "out/+/smoothed") as client:
-        feed = command("feed", path, "--topic", "in/office", "--broker", server.url, "--speed", "0")
+        feed = command("feed", path, "--topic", "in/office", "--broker", server.url, "--rate", "0")
         assert feed.wait() == 0, feed.stdout.read()
         found = distinct(client.wait("out/office/smoothed", len(mean)))
 
@@ -177,3 +177,4 @@ def test_the_embedded_broker_serves_the_configured_address(daemons):
         client.publish("in/a", *payloads(*series(300)))
         expect(client, "out/a/smoothed", library(*series(300)))
     daemon.stop()
+    assert not listening(port)
