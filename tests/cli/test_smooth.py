@@ -152,6 +152,25 @@ def test_a_mistake_gets_a_short_message(flags, message):
     assert message in result.stderr and result.stderr.count("\n") <= 2
 
 
+@pytest.mark.parametrize(
+    ("name", "count", "component", "first", "within"),
+    [
+        ("cerknicko-jezero.gpx", 296, "latitude", 45.77218, 2e-4),
+        ("comma2k19_qcom.csv", 30, "longitude", -122.47231, 2e-4),
+        ("comma2k19_ublox.csv", 578, "latitude", 37.72101, 2e-4),
+        ("gbp_usd_1997_1999.txt", 751, "level", 0.593, 0.005),
+        ("nab_ambient_temperature.csv", 7267, "level", 70, 2),
+        ("nab_speed_7578.csv", 1127, "level", 68, 6),
+        ("nile.csv", 100, "level", 1110, 100),
+        ("wsn_indoor_mote3.txt", 4690, "level", 46.8, 0.2),
+    ],
+)
+def test_real_files_need_no_flags(data, name, count, component, first, within):
+    found = columns(run("--seed", 1, file=data / "sensors" / name))
+    assert len(found) == count and np.isfinite(found.tolist()).all()
+    assert found[component][0] == pytest.approx(first, abs=within)
+
+
 def test_the_input_is_never_overwritten(tmp_path):
     path = tmp_path / "readings.csv"
     path.write_text(TEXT)
