@@ -100,6 +100,11 @@ def _select(f: Filter, ring: Ring, t: int) -> None:
     if looked:
         chances = f.scratch[1]
     if effective_size(chances) < settings.resample_below * count or settings.resample_below == 1:
+        # The likelihood at the transition's mode is too sharp a guess. Mixing in the plain weights
+        # bounds the correction, and keeps every parent possible.
+        plain = 0.02 if settings.predictive else 0.5
+        for i in range(count if looked else 0):
+            chances[i] += plain * (ring.weights[before, i] - chances[i])
         resample(settings.scheme, chances, derive(f.seed[0], t, _SELECT), ancestors)
         f.log_weights[:] = -log(count)
         if looked:
@@ -125,14 +130,7 @@ def _look_ahead(f: Filter, ring: Ring, t: int) -> bool:
             settings.peak, f.parameters, step, states, f.parents, looks, derive(f.seed[0], t, _LOOK)
         )
         run(settings.observation, f.parameters, step, f.parents, y, looks, 0)
-    if not np.isfinite(_reweigh(f.log_weights, looks, looks, chances)):
-        return False
-    # The likelihood at the transition's mode is too sharp a guess. Mixing in the plain weights
-    # bounds the correction, and keeps every parent possible.
-    plain = 0.02 if settings.predictive else 0.5
-    for i in range(len(chances)):
-        chances[i] += plain * (ring.weights[before, i] - chances[i])
-    return True
+    return np.isfinite(_reweigh(f.log_weights, looks, looks, chances))
 
 
 @kernel

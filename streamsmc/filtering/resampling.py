@@ -4,6 +4,7 @@ import numpy as np
 
 from streamsmc.filtering.engine import RESAMPLING
 from streamsmc.math import log
+from streamsmc.math.arrays import running_maximum
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import generator
 
@@ -41,14 +42,11 @@ def systematic(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
     scale = count * unit
     for i in range(last + 1):
         first = position >> np.uint64(32)
-        if first >= count:
+        if first >= np.uint64(count):
             break
         ancestors[first] = i  # a particle with no offspring is overwritten by the next
         position += np.uint64(np.int64(weights[i] * scale))
-    latest = np.uint32(0)
-    for j in range(count):
-        latest = max(latest, ancestors[j])
-        ancestors[j] = latest
+    running_maximum(ancestors)
 
 
 @kernel

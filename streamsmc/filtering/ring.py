@@ -18,11 +18,15 @@ class Ring(NamedTuple):
 
 def allocate(capacity: int, step_size: int, components: int, particles: int) -> Ring:
     require_memory(capacity * particles * (8 * components + 16))
+    # One allocation, because NumPy asks for huge pages only from 4 MB, and faults are costly.
+    cloud = capacity * particles
+    memory = np.zeros(cloud * (8 * components + 12), np.uint8)
+    states, weights, ancestors = np.split(memory, [8 * cloud * components, len(memory) - 4 * cloud])
     return Ring(
         np.zeros((capacity, step_size)),
-        np.zeros((capacity, components, particles)),
-        np.zeros((capacity, particles)),
-        np.zeros((capacity, particles), np.uint32),
+        states.view(np.float64).reshape(capacity, components, particles),
+        weights.view(np.float64).reshape(capacity, particles),
+        ancestors.view(np.uint32).reshape(capacity, particles),
         np.zeros(capacity, np.bool_),
     )
 

@@ -101,7 +101,8 @@ def _seconds(times: Any) -> np.ndarray:
     """Numbers as they are, and dates as Unix seconds. A date with no zone is taken as UTC."""
     if getattr(times, "inferred_type", "") == "period":
         times = times.to_timestamp()
-    array = np.asarray(getattr(times, "values", times))
+    zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
+    array = times.to_numpy(times.dtype.base) if zoned else np.asarray(times)
     if array.ndim != 1:
         raise ValueError(f"times has the shape {array.shape}; it must be one time for each reading")
     if array.dtype.kind in "Mm":

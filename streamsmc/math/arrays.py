@@ -1,8 +1,15 @@
 """Array operations that Numba's own versions do slowly."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from streamsmc.math.compiling import kernel
+
+_LANES = 16
 
 
 @kernel
@@ -19,3 +26,36 @@ def rotate(values: np.ndarray) -> None:
     for i in range(len(values) - 1):
         values[i] = values[i + 1]
     values[-1] = first
+
+
+@kernel
+def running_maximum(values: np.ndarray) -> None:
+    """In place, on uint32. LLVM turns the plain loop into unpredictable branches."""
+    latest, whole = np.uint32(0), len(values) // _LANES * _LANES
+    for start in range(0, whole, _LANES):
+        latest = _scan_lanes(values, start, latest)
+    for i in range(whole, len(values)):
+        latest = values[i] = max(latest, values[i])
+
+
+@intrinsic
+def _scan_lanes(typing: Any, values: Any, start: Any, latest: Any) -> Any:
+    """One vector, compared with itself shifted by 1, 2, 4 and 8 lanes."""
+    word = ir.IntType(32)
+    vector = ir.VectorType(word, _LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def larger(a: Any, b: Any, order: list[int]) -> Any:
+            b = builder.shuffle_vector(b, b, vector(order))
+            return builder.select(builder.icmp_unsigned(">", a, b), a, b)
+
+        data = context.make_array(values)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+        lanes = builder.load(address, align=4)
+        for shift in (1, 2, 4, 8):
+            lanes = larger(lanes, lanes, [max(lane - shift, 0) for lane in range(_LANES)])
+        lanes = larger(lanes, builder.insert_element(vector(None), args[2], word(0)), [0] * _LANES)
+        builder.store(lanes, address, align=4)
+        return builder.extract_element(lanes, word(_LANES - 1))
+
+    return types.uint32(types.uint32[::1], types.int64, types.uint32), emit
