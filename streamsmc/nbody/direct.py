@@ -26,12 +26,12 @@ def sums(
     for j in range(len(out)):
         pick[0] = j
         tile(tails, targets, pick, sources, row)
-        out[j] = add_row(row[0], log_weights, shares[j] if len(shares) else 0.0, received)
+        out[j] = _add_row(row[0], log_weights, shares[j] if len(shares) else 0.0, received)
     return out
 
 
 @kernel
-def add_row(row: np.ndarray, log_weights: np.ndarray, share: float, received: np.ndarray) -> float:
+def _add_row(row: np.ndarray, log_weights: np.ndarray, share: float, received: np.ndarray) -> float:
     """Sum one target's terms from its log kernels, and divide its share in proportion to them."""
     for i in range(len(row)):
         row[i] += log_weights[i]

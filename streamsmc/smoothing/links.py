@@ -4,6 +4,7 @@ The marginal, two-filter and MAP smoothers ask only these four things of it. `Li
 step, the way to answer them. Log densities are right up to a constant that is common to a step.
 """
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -132,23 +133,26 @@ class _Density:
         return self.ends.normalized(self._sums(points[:, shares > 0], shares[shares > 0])[1])
 
     def best_parents(self, scores: np.ndarray) -> Best:
-        found = _nothing(len(scores))
-        pairs.best_parents(self._pairs(self.ends.children), scores, *found)
-        return found
+        best, chosen = _nothing(len(scores))
+        for block, tile in self._tiles(self.ends.children):
+            pairs.best_parents(tile, scores, best[block], chosen[block])
+        return best, chosen
 
     def best_children(self, scores: np.ndarray) -> Best:
-        found = _nothing(len(scores))
-        pairs.best_children(self._pairs(self.ends.children), scores, *found)
-        return found
+        best, chosen = _nothing(len(scores))
+        for block, tile in self._tiles(self.ends.children):
+            pairs.best_children(tile, scores[block], block.start, best, chosen)
+        return best, chosen
 
     def _sums(self, points: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        received = np.zeros_like(self.ends.weights)
-        totals = pairs.sums(self._pairs(points), np.log(self.ends.weights), shares, received)
+        log_weights = np.log(self.ends.weights)
+        totals, received = np.empty(len(shares)), np.zeros(len(log_weights))
+        for block, tile in self._tiles(points):
+            totals[block] = pairs.sums(tile, log_weights, shares[block], received)
         return totals, received
 
-    def _pairs(self, points: np.ndarray) -> pairs.Pairs:
-        ends, address = self.ends, self.ends.model.address("density_at", "transition")
-        return pairs.Pairs(address, ends.model.parameters, ends.step, ends.parents, points.T.copy())
+    def _tiles(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        return pairs.tiles(self.ends.model, self.ends.step, self.ends.parents, points)
 
 
 class Lineage:

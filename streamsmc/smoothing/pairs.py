@@ -1,53 +1,102 @@
-"""Sums and maxima over all pairs for any transition, through the model's own density."""
+"""Sums and maxima over all pairs for any transition, through the model's own density.
 
-from typing import NamedTuple
+Children are taken a block at a time, so that each parent's law, with its normalising constant, is
+worked out once for the whole block.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
+from streamsmc.math import exp, log
 from streamsmc.math.compiling import kernel
-from streamsmc.math.reductions import largest
-from streamsmc.modeling.kernels import run
-from streamsmc.nbody.direct import add_row
+from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.modeling.kernels import LOOPS, Parts, run
+from streamsmc.modeling.laws import log_density
+
+_BLOCK = 128
 
 
-class Pairs(NamedTuple):
-    density_at: int  # the address of the transition's loop
-    parameters: np.ndarray
-    step: np.ndarray
-    parents: np.ndarray  # [component, particle]
-    children: np.ndarray  # [particle, component]
+def _all_pairs(parts: Parts) -> Callable:
+    """out[i, j] is the log density of values[j] under law(given[i]). The key counts the given."""
+    load_model, load_step, load_state, law, load_value, *_ = parts
+
+    def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
+        model, (step, y), width = load_model(parameters, 1, 0), load_step(row, 1, 0), n // key
+        for i in range(key):
+            found = law(model, load_state(given, key, i), y, step)
+            for j in range(width):
+                out[i * width + j] = log_density(found, load_value(values, width, j))
+        return 1
+
+    return loop
+
+
+LOOPS["all_pairs"] = _all_pairs
+
+
+def tiles(
+    model: CompiledModel, step: np.ndarray, parents: np.ndarray, children: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each block of children, with log f as an array [parent, child] that the next overwrites."""
+    address, count = model.address("all_pairs", "transition"), parents.shape[1]
+    scratch = np.empty(count * _BLOCK)
+    for first in range(0, children.shape[1], _BLOCK):
+        block = slice(first, first + _BLOCK)
+        some = children[:, block].copy()
+        tile = scratch[: count * some.shape[1]]
+        run(address, model.parameters, step, parents, some, tile, count)
+        yield block, tile.reshape(count, -1)
 
 
 @kernel
-def sums(p: Pairs, log_weights: np.ndarray, shares: np.ndarray, received: np.ndarray) -> np.ndarray:
-    """As `nbody.direct.sums`, with the parents as sources."""
-    out, row = np.empty(len(p.children)), np.empty(len(log_weights))
-    for j in range(len(out)):
-        run(p.density_at, p.parameters, p.step, p.parents, p.children[j], row, 0)
-        out[j] = add_row(row, log_weights, shares[j], received)
-    return out
+def best_parents(
+    tile: np.ndarray, scores: np.ndarray, best: np.ndarray, chosen: np.ndarray
+) -> None:
+    for i in range(len(scores)):
+        score = scores[i]
+        for j in range(len(best)):
+            value, held, holder = tile[i, j] + score, best[j], chosen[j]
+            chosen[j] = i if value > held else holder
+            best[j] = value if value > held else held
 
 
 @kernel
-def best_parents(p: Pairs, scores: np.ndarray, best: np.ndarray, chosen: np.ndarray) -> None:
-    row = np.empty(len(scores))
-    for j in range(len(best)):
-        run(p.density_at, p.parameters, p.step, p.parents, p.children[j], row, 0)
-        for i in range(len(row)):
-            row[i] += scores[i]
-        top, found = largest(row), 0
-        for i in range(len(row)):
-            found = max(found, i if row[i] == top else 0)
-        best[j], chosen[j] = top, found
+def sums(
+    tile: np.ndarray, log_weights: np.ndarray, shares: np.ndarray, received: np.ndarray
+) -> np.ndarray:
+    """Each child's log sum. Its share is apportioned into `received` on the way."""
+    width = len(shares)
+    peaks, totals, rates = np.full(width, -np.inf), np.full(width, 0.0), np.empty(width)
+    best_parents(tile, log_weights, peaks, np.empty(width, np.int64))
+    for i in range(len(log_weights)):
+        log_weight = log_weights[i]
+        for j in range(width):
+            gap = tile[i, j] + log_weight - peaks[j]
+            tile[i, j] = exp(min(gap, 0.0) if gap > -300.0 else -np.inf)
+            totals[j] += tile[i, j]
+    for j in range(width):
+        rates[j] = shares[j] / totals[j] if totals[j] > 0 else 0.0
+        peaks[j] += log(totals[j])
+    for i in range(len(received)):
+        total = 0.0
+        for j in range(width):
+            total += tile[i, j] * rates[j]
+        received[i] += total
+    return peaks
 
 
 @kernel
-def best_children(p: Pairs, scores: np.ndarray, best: np.ndarray, chosen: np.ndarray) -> None:
-    row = np.empty(len(best))
-    for j in range(len(scores)):
-        run(p.density_at, p.parameters, p.step, p.parents, p.children[j], row, 0)
-        score = scores[j]
-        for i in range(len(row)):
-            value, held, holder = row[i] + score, best[i], chosen[i]
-            chosen[i] = j if value > held else holder
-            best[i] = value if value > held else held
+def best_children(
+    tile: np.ndarray, scores: np.ndarray, first: int, best: np.ndarray, chosen: np.ndarray
+) -> None:
+    """Let a block of children, numbered from `first`, challenge each parent's best so far."""
+    for i in range(len(best)):
+        held, winners = best[i], 0
+        for j in range(len(scores)):
+            winners += tile[i, j] + scores[j] > held
+        # Most blocks have no winner, and counting vectorises where a search does not.
+        for j in range(len(scores) if winners else 0):
+            if tile[i, j] + scores[j] > best[i]:
+                best[i], chosen[i] = tile[i, j] + scores[j], first + j
