@@ -24,7 +24,8 @@ class Mixture:
         self.size, self.whole = len(whole), whole
         joint = np.vstack([self.dither(later, key), self.dither(earlier, derive(key, 0, 1))])
         defined = np.isfinite(joint).all(axis=0)
-        joint, earlier = joint[:, defined], earlier[:, defined]
+        if defined.any():
+            joint, earlier = joint[:, defined], earlier[:, defined]
         self.centre = joint.mean(axis=1, keepdims=True)
         self.scale = np.tile(joint.std(axis=1).reshape(2, -1).max(axis=0), 2)[:, None] + 1e-150
         joint = np.nan_to_num((joint - self.centre) / self.scale, posinf=0, neginf=0)
