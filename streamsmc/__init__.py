@@ -4,6 +4,7 @@ from streamsmc import math, models
 from streamsmc.api import Smoother, smooth
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.simulation import simulate
+from streamsmc.learning.fitting import Fit, fit
 from streamsmc.marginalized.definition import conditionally_linear
 from streamsmc.modeling.continuous import Gamma, Laplace, Normal, StudentT, TruncatedNormal, Uniform
 from streamsmc.modeling.definition import Step, distribution, model
@@ -15,6 +16,7 @@ __all__ = [
     "Bernoulli",
     "Categorical",
     "Estimates",
+    "Fit",
     "Gamma",
     "Laplace",
     "ModelError",
@@ -28,6 +30,7 @@ __all__ = [
     "Uniform",
     "conditionally_linear",
     "distribution",
+    "fit",
     "math",
     "model",
     "models",

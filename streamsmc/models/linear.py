@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.math import dot
+from streamsmc.math.unrolled import unrolled
 from streamsmc.modeling.definition import Step, model
 from streamsmc.modeling.multivariate import MultivariateNormal
 from streamsmc.modeling.tables import as_table
@@ -47,6 +48,34 @@ class Linear:
 
     def observation(self, x: tuple, step: Step) -> MultivariateNormal:
         return MultivariateNormal(dot(self.observation_matrix, x), self.observation_cov)
+
+    @property
+    def fixed_parameters(self) -> tuple[str, ...]:
+        """Unless readings outnumber states, learning the observation matrix only rotates them."""
+        seen, size = np.shape(self.observation_matrix)
+        return ("observation_matrix",) if seen <= size else ()
+
+    def statistics(self, previous: tuple, x: tuple, y: tuple, step: Step) -> tuple:
+        return _products(previous, x), _products(x, y)
+
+    def maximize(self, means: tuple) -> dict[str, np.ndarray]:
+        """Two regressions (Shumway and Stoffer, 1982)."""
+        found, size = {}, len(self.initial_mean)
+        for name, products in zip(("transition", "observation"), means, strict=True):
+            moments, matrix = np.array(products, float), np.array(getattr(self, f"{name}_matrix"))
+            residual = np.hstack([-matrix, np.eye(len(matrix))])
+            found[f"{name}_cov"] = residual @ moments @ residual.T
+            found[f"{name}_matrix"] = np.linalg.solve(
+                moments[:size, :size], moments[:size, size:]
+            ).T
+        return found
+
+
+@unrolled
+def _products(given: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The outer product of the two vectors joined. It is all NaN if any entry is."""
+    joined = np.concatenate([given, value])
+    return np.outer(joined, joined) + 0 * joined.sum()
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

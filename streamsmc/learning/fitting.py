@@ -1,0 +1,191 @@
+"""Maximum likelihood from a whole series.
+
+After a rough search, EM or gradient steps are repeated with Nesterov's momentum, because both crawl
+where the readings say little of the states. With particles the steps are noisy, so once they have
+stopped heading anywhere, the answer is the average of the last ones (Polyak and Juditsky, 1992).
+"""
+
+import numbers
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from streamsmc.filtering.steps import StepMaker
+from streamsmc.learning.search import search
+from streamsmc.learning.series import Series, series_for
+from streamsmc.learning.space import Space
+from streamsmc.learning.updates import Direct, ExpectationMaximization, Gradient
+from streamsmc.math.random import resolve_seed
+from streamsmc.modeling.definition import check_model
+from streamsmc.modeling.outline import outline
+
+METHODS = {"em": ExpectationMaximization, "gradient": Gradient}
+_WINDOW = 20  # iterations over which progress is judged, and noise averaged
+_NOISY_MOMENTUM = 0.9
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What `fit` found.
+
+    `trace` maps "log_likelihood" and each learned parameter to an array with a row an iteration.
+    The first row is the start, and the last is `model`. `converged` is False if the iterations ran
+    out first.
+    """
+
+    model: Any
+    log_likelihood: float
+    converged: bool
+    trace: dict[str, np.ndarray] = field(repr=False)
+
+
+def fit(
+    model: Any,
+    ys: Any,
+    times: Any = None,
+    *,
+    method: str = "em",
+    seed: int | None = None,
+    inputs: Any = None,
+    fixed: Iterable[str] = (),
+    free: Iterable[str] = (),
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    particles: int | None = None,
+    iterations: int = 500,
+    progress: bool | None = None,
+) -> Fit:
+    """The parameters under which the readings are likeliest, starting from the model's own.
+
+    >>> import streamsmc as smc
+    >>> _, ys = smc.simulate(smc.models.Level(drift=3, noise=20), 2000, seed=1)
+    >>> round(smc.fit(smc.models.Level(), ys).model.noise)
+    20
+
+    Args:
+        method: "em" or "gradient".
+        fixed: parameters to leave as they are. So are whole numbers, infinite ones, those that
+            only `initial` reads, and those in the model's `fixed_parameters`.
+        free: parameters of the last two kinds to learn all the same.
+        bounds: (lower, upper) by name, with None for no bound. The model's own limits need none.
+        particles: by default none for a linear Gaussian model, which is fitted exactly, and
+            otherwise as for `Smoother`.
+        iterations: the most to run.
+        progress: whether to report on standard error; by default, if that is a terminal.
+    """
+    check_model(model)
+    if method not in tuple(METHODS):
+        raise ValueError(f"method is {method!r}; it must be one of {', '.join(METHODS)}")
+    if not isinstance(iterations, numbers.Integral) or iterations < 1:
+        raise ValueError(f"iterations is {iterations!r}; it must be a whole number, 1 or more")
+    if hasattr(model, "_engine"):
+        raise ValueError(f"{type(model).__name__} cannot be fitted; fit takes an @smc.model")
+    steps = _steps(model, ys, times, inputs)
+    series = series_for(Space(model, fixed, free, bounds), steps, particles, resolve_seed(seed))
+    with _Trace(series.space, progress) as trace, np.errstate(all="ignore"):
+        point, height = series.space.start, series.log_likelihood(series.space.start)
+        trace.add(point, height)
+        rough = search(series, lambda value: trace.show("searching", value))
+        if (found := series.log_likelihood(rough)) > height:
+            point, height = rough, found
+        update: Any = METHODS[method](series)
+        if not update.applies(point):
+            update = Direct(series, point)
+        point, converged = _converge(series, update, point, iterations, trace)
+        trace.add(point, series.log_likelihood(point))
+    return trace.result(converged)
+
+
+def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
+    shapes, optional = outline(model), getattr(model, "inputs_optional", False)
+    maker = StepMaker(shapes.observation_size, shapes.input_names, optional)
+    steps = maker.many(ys, times, inputs, 0, 0.0)
+    seen = (~np.isnan(steps[:, -maker.size :]).all(axis=1)).sum()
+    if seen < 2:
+        raise ValueError(f"fitting needs 2 or more readings that are not missing, not {seen}")
+    return steps
+
+
+def _converge(
+    series: Series, update: Any, point: np.ndarray, iterations: int, trace: "_Trace"
+) -> tuple[np.ndarray, bool]:
+    heights, targets, moves = [], [], []
+    stop = None
+    for height, here, target in islice(_iterate(series, update, point), iterations):
+        trace.add(here, height)
+        heights.append(height)
+        targets.append(target)
+        moves.append(target - here)
+        if series.exact:
+            if len(heights) > 10 and height - heights[-11] < 1e-5:
+                return target, True
+        elif len(heights) == stop:
+            break
+        elif not stop and len(heights) >= _WINDOW and _adrift(heights, moves):
+            stop = len(heights) + _WINDOW
+    if series.exact:
+        return targets[-1], False
+    average = np.mean(targets[-min(_WINDOW * 3 // 2, (len(targets) + 1) // 2) :], axis=0)
+    return targets[-1] if series.space.model(average) is None else average, stop is not None
+
+
+def _iterate(
+    series: Series, update: Any, point: np.ndarray
+) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+    """Yields a log-likelihood, the point that has it, and where the update goes from there."""
+    anchor, run, floor, noise = point, 0, -np.inf, 0.0
+    while True:
+        series.reseed()
+        height, target = update(point)
+        if run > 1 and not height > floor:  # momentum has carried it too far
+            point, run = anchor, 0
+            continue
+        yield height, point, target
+        if run % _WINDOW == 0:
+            noise = series.noise(point)
+        momentum = min(run / (run + 3), 1 if series.exact else _NOISY_MOMENTUM) * update.momentum
+        point = series.space.clip(target + momentum * (target - anchor))
+        anchor, run, floor = target, run + 1, height - 6 * noise - (not series.exact)
+
+
+def _adrift(heights: list[float], moves: list[np.ndarray]) -> bool:
+    """Whether the latest steps are no more than noise, or have long stopped gaining anything."""
+    recent = np.array(moves[-_WINDOW:])
+    if np.all(np.abs(recent.mean(axis=0)) <= recent.std(axis=0) / np.sqrt(_WINDOW)):
+        return True
+    span = 2 * _WINDOW
+    return len(heights) >= 2 * span and bool(
+        np.mean(heights[-span:]) - np.mean(heights[-2 * span : -span]) < 0.02
+    )
+
+
+class _Trace:
+    def __init__(self, space: Space, progress: bool | None) -> None:
+        self.space, self.models, self.heights = space, list[Any](), list[float]()
+        self.live = bool(sys.stderr) and sys.stderr.isatty()
+        self.shown = self.live if progress is None else progress
+
+    def __enter__(self) -> "_Trace":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.shown and self.live:
+            print(file=sys.stderr)
+
+    def add(self, point: np.ndarray, height: float) -> None:
+        self.show(f"iteration {len(self.heights)}", height)
+        self.models.append(self.space.model(point))
+        self.heights.append(height)
+
+    def show(self, stage: str, height: float) -> None:
+        if self.shown:
+            line = f"{stage}: log-likelihood {height:.8g}"
+            print(f"\r{line:50}" if self.live else f"{line}\n", end="", file=sys.stderr, flush=True)
+
+    def result(self, converged: bool) -> Fit:
+        trace = {name: [getattr(model, name) for model in self.models] for name in self.space.names}
+        arrays = {k: np.array(v) for k, v in ({"log_likelihood": self.heights} | trace).items()}
+        return Fit(self.models[-1], self.heights[-1], converged, arrays)

@@ -1,0 +1,175 @@
+"""A series under any parameters: its log-likelihood, and the E-step's draws of its states."""
+
+import numpy as np
+
+from streamsmc.filtering.engine import Options
+from streamsmc.filtering.kalman import Kalman
+from streamsmc.filtering.particle import ParticleFilter
+from streamsmc.filtering.resampling import systematic
+from streamsmc.learning.space import Space
+from streamsmc.learning.terms import Pairs
+from streamsmc.math.random import derive
+from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.modeling.errors import ModelError
+from streamsmc.smoothing import backward
+
+_BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
+_MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
+_NO_SUMMARIES = np.empty((0, 4, 1))
+
+
+class ParticleSeries:
+    """Every call uses the same random numbers, until `reseed`."""
+
+    exact = False
+
+    def __init__(self, space: Space, steps: np.ndarray, particles: int, seed: int) -> None:
+        self.space, self.steps, self.particles = space, steps, particles
+        options = _options(min(len(steps), _BLOCK + _OVERLAP), particles)
+        self._filter = ParticleFilter(space.model(space.start), options, seed)
+        self.compiled = self._filter.compiled
+
+    def head(self, count: int) -> "ParticleSeries":
+        """A cheaper stand-in, for rough work."""
+        seed = self._filter.key(0, -1)
+        return ParticleSeries(self.space, self.steps[:count], (self.particles + 1) // 2, seed)
+
+    def reseed(self) -> None:
+        self._filter.seed[0] = self._filter.key(0, -2)
+
+    def log_likelihood(self, point: np.ndarray) -> float:
+        if not self._begin(point):
+            return -np.inf
+        self._filter.filter(self.steps, _NO_SUMMARIES)
+        return self._filter.health[0]
+
+    def noise(self, point: np.ndarray) -> float:
+        """The Monte Carlo error of `log_likelihood`, roughly."""
+        found = []
+        for _ in range(4):
+            self.reseed()
+            found.append(self.log_likelihood(point))
+        return float(np.std(found, ddof=1))
+
+    def infer(self, point: np.ndarray) -> tuple[float, Pairs | None]:
+        if not self._begin(point):
+            return -np.inf, None
+        source, total = self._filter, len(self.steps)
+        ring, draws = source.ring, min(max(_MOST_PAIRS // total, _FEWEST_DRAWS), self.particles)
+        earlier, later = np.empty((2, total, len(source.names), draws))
+        pairs = Pairs(self.steps.copy(), np.empty(total, bool), earlier, later)
+        density = self.compiled.address("density", "transition")
+        transition = backward.Transition(self.compiled.parameters, density, 0, 0)
+        count = 0
+        for first in range(0, total, _BLOCK):
+            stop, before = min(first + _BLOCK, total), max(first - 1, 0)
+            source.filter(self.steps[count : stop + _OVERLAP], _NO_SUMMARIES)
+            count = min(stop + _OVERLAP, total)
+            chosen = np.empty((count - before, draws), np.uint32)
+            slots = np.arange(before, count) % len(ring.steps)
+            systematic(ring.weights[slots[-1]], derive(source.key(first, -3), 0, 0), chosen[-1])
+            backward.metropolis(transition, ring, before, source.key(first, -4), chosen)
+            states = ring.states[slots[:, None], :, chosen].swapaxes(1, 2)
+            later[first:stop] = states[first - before : stop - before]
+            earlier[before + 1 : stop] = states[: stop - before - 1]
+            # The filter's own record: it blanks a reading that it could not explain.
+            slots = slots[first - before : stop - before]
+            pairs.steps[first:stop], pairs.fresh[first:stop] = (
+                ring.steps[slots],
+                ring.restarted[slots],
+            )
+        earlier[0] = later[0]
+        return source.health[0], pairs
+
+    def _begin(self, point: np.ndarray) -> bool:
+        self._filter.totals[:] = 0.0
+        return _put(self.space, point, self.compiled)
+
+
+class ExactSeries:
+    """The same for a linear Gaussian model, by the Kalman smoother."""
+
+    exact = True
+
+    def __init__(self, space: Space, steps: np.ndarray) -> None:
+        self.space, self.steps = space, steps
+        self.compiled = CompiledModel(space.model(space.start))
+        self._kalman = Kalman(self.compiled, _options(len(steps), 1), 0)
+
+    def head(self, count: int) -> "ExactSeries":
+        return ExactSeries(self.space, self.steps[:count])
+
+    def reseed(self) -> None:
+        pass
+
+    def log_likelihood(self, point: np.ndarray) -> float:
+        if not _put(self.space, point, self.compiled):
+            return -np.inf
+        self._kalman.ring.totals[:] = self._kalman.ring.means[:] = 0.0
+        try:
+            self._kalman.filter(self.steps, _NO_SUMMARIES)
+        except ModelError:
+            return -np.inf
+        found, _, overflows = self._kalman.health
+        return found if np.isfinite(self._kalman.ring.covs).all() and not overflows else -np.inf
+
+    def noise(self, point: np.ndarray) -> float:
+        return 0.0
+
+    def infer(self, point: np.ndarray) -> tuple[float, Pairs | None]:
+        """Log densities are quadratic in the states, so sigma points average them exactly."""
+        if (log_likelihood := self.log_likelihood(point)) == -np.inf:
+            return log_likelihood, None
+        means, covs = self._kalman.moments(0, len(self.steps))
+        crosses = np.concatenate([covs[:1], self._kalman.cross_covariances(0, covs)])
+        before = np.arange(-1, len(means) - 1).clip(0)
+        joint = np.block([[covs[before], crosses], [crosses.swapaxes(1, 2), covs]])
+        stds = np.sqrt(joint.diagonal(axis1=1, axis2=2).clip(0))[:, :, None]
+        variances, axes = np.linalg.eigh(joint / (stds * stds.swapaxes(1, 2) + 1e-300))
+        reach = stds * axes * np.sqrt(variances.clip(0) * joint.shape[1])[:, None]
+        points = np.hstack([means[before], means])[:, :, None] + np.dstack([reach, -reach])
+        earlier, later = map(np.ascontiguousarray, np.split(points, 2, axis=1))
+        return log_likelihood, Pairs(self.steps, np.arange(len(means)) == 0, earlier, later)
+
+
+Series = ParticleSeries | ExactSeries
+
+
+def series_for(space: Space, steps: np.ndarray, particles: int | None, seed: int) -> Series:
+    """Exact if the model allows it, and the user has not asked for particles."""
+    if particles is None:
+        try:
+            series = ExactSeries(space, steps)
+        except ModelError:
+            pass
+        else:
+            # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.
+            nearby = space.start + 100 * space.nudges(space.start)
+            if min(map(series.log_likelihood, (space.start, nearby))) > -np.inf:
+                return series
+        particles = getattr(space.origin, "default_particles", 1000)
+    return ParticleSeries(space, steps, particles, seed)  # type: ignore[arg-type]
+
+
+def _put(space: Space, point: np.ndarray, compiled: CompiledModel) -> bool:
+    if (parameters := space.parameters(point)) is not None:
+        compiled.parameters[:] = parameters
+    return parameters is not None
+
+
+def _options(lag: int, particles: int) -> Options:
+    return Options(
+        lag=lag,
+        block=1,
+        method="backward",
+        particles=particles,
+        interval=None,
+        paths=0,
+        max_lag=1,
+        filter="auto",
+        resampling="systematic",
+        resample_below=0.5,
+        moves=0,
+        summation="auto",
+        tolerance=1e-6,
+    )

@@ -1,0 +1,141 @@
+"""The parameters to be learned, as one unconstrained vector: a `point`."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from streamsmc.learning.domains import coordinates_for, names_read
+from streamsmc.modeling.records import flatten, numeric_fields
+from streamsmc.modeling.tables import Table, as_table
+
+_INSIDE = 4.0  # how far from the middle, in log odds, a start on or beyond a bound is put
+
+
+class Space:
+    def __init__(self, model: Any, fixed: Any = (), free: Any = (), bounds: Any = None) -> None:
+        self.origin = model
+        bounds = _intervals(model, bounds)
+        self.names = _choose(model, _named(model, "fixed", fixed), _named(model, "free", free))
+        everywhere = (-np.inf, np.inf)
+        self._parts = [coordinates_for(model, n, *bounds.get(n, everywhere)) for n in self.names]
+        edges = accumulate((len(part.curved) for part in self._parts), initial=0)
+        self._slices = [slice(*pair) for pair in pairwise(edges)]
+        self.curved = np.concatenate([part.curved for part in self._parts])
+        self.limit = np.concatenate([part.limit for part in self._parts])
+        self.start = self.clip(np.nan_to_num(self.encode({}), posinf=_INSIDE, neginf=-_INSIDE))
+
+        self._numbers = np.array(flatten(model), float)
+        fields = numeric_fields(model)
+        owners = np.array([name for name, value in fields.items() for _ in flatten(value)])
+        self._cells = np.concatenate([np.flatnonzero(owners == name) for name in self.names])
+        if self.model(self.start) is None:
+            raise ValueError("bounds put the start where the model is not valid; start within them")
+
+    def __len__(self) -> int:
+        return len(self.curved)
+
+    def encode(self, values: Mapping[str, Any], model: Any = None) -> np.ndarray:
+        """The point for these values, or else the model's. It is infinite beyond a bound."""
+        found = (values.get(name, getattr(model or self.origin, name)) for name in self.names)
+        pairs = zip(self._parts, found, strict=True)
+        return np.concatenate([part.encode(np.ravel(value).astype(float)) for part, value in pairs])
+
+    def clip(self, points: np.ndarray) -> np.ndarray:
+        return points.clip(-self.limit, self.limit)
+
+    def model(self, point: np.ndarray) -> Any:
+        """The model at a point, or None if it refuses those values."""
+        values = {
+            name: as_table(part.decode(point[span]).reshape(np.shape(getattr(self.origin, name))))
+            for name, part, span in zip(self.names, self._parts, self._slices, strict=True)
+        }
+        try:
+            return dataclasses.replace(self.origin, **values)
+        except (ValueError, ArithmeticError, AssertionError):
+            return None
+
+    def parameters(self, point: np.ndarray) -> np.ndarray | None:
+        """The array that the compiled loops read, or None as for `model`."""
+        model = self.model(point)
+        return None if model is None else np.array(flatten(model), float)
+
+    def unchecked(self, points: np.ndarray) -> np.ndarray:
+        """`parameters` for many points at once, without running the model's `__post_init__`."""
+        rows = np.tile(self._numbers, (len(points), 1))
+        pairs = zip(self._parts, self._slices, strict=True)
+        rows[:, self._cells] = np.hstack([part.decode(points[:, span]) for part, span in pairs])
+        return rows
+
+    def nudges(self, point: np.ndarray) -> np.ndarray:
+        """For each coordinate, a change that is small but far above rounding."""
+        usual = np.where(self.start == 0, 1e-2, np.abs(self.start))
+        return 1e-5 * np.where(self.curved, 1.0, np.maximum(np.abs(point), usual))
+
+    def variants(self, point: np.ndarray, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For central differences: parameters [coordinate, below or above], and the gaps."""
+        variants = np.empty((len(self), 2, len(self._numbers)))
+        gaps = 2 * nudges
+        for k, move in enumerate(np.diag(nudges)):
+            for side, there in enumerate((point - move, point + move)):
+                if (found := self.parameters(there)) is None:
+                    found, gaps[k] = self.parameters(point), nudges[k]
+                variants[k, side] = found
+        return variants, gaps
+
+
+def _choose(model: Any, fixed: set[str], free: set[str]) -> list[str]:
+    """One series says next to nothing of a parameter that only the initial law reads."""
+    fields = [field.name for field in dataclasses.fields(model) if field.init]
+    learnable = [
+        name
+        for name in fields
+        if isinstance(value := getattr(model, name), float | Table) and np.isfinite(value).all()
+    ]
+    for name in free - set(learnable):
+        value = getattr(model, name)
+        raise ValueError(f"free names {name}, which is {value!r}; it must start as a finite float")
+    read = names_read(model, "transition", "observation")
+    if read & (vars(model).keys() - set(fields)):  # values that __post_init__ derives
+        read |= set(fields) - (names_read(model, "initial") - read)
+    wanted = (read - set(getattr(model, "fixed_parameters", ())) | free) - fixed
+    if not (names := [name for name in learnable if name in wanted]):
+        raise ValueError(
+            f"{type(model).__name__} has no parameter left to learn; it needs one annotated as "
+            "a float, read by transition or observation, and not fixed"
+        )
+    return names
+
+
+def _named(model: Any, option: str, names: Any) -> set[str]:
+    if isinstance(names, Mapping) or not isinstance(names, Iterable | None):
+        raise ValueError(f"{option} is {names!r}; it must be a list of parameter names")
+    names = [names] if isinstance(names, str) else list(names or ())
+    known = [field.name for field in dataclasses.fields(model)]
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"{option} names {name!r}, but {type(model).__name__} has {', '.join(known)}"
+            )
+    return set(names)
+
+
+def _intervals(model: Any, bounds: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(bounds, Mapping | None):
+        raise ValueError(f"bounds is {bounds!r}; it must map names to (lower, upper)")
+    found = {}
+    for name in _named(model, "bounds", list(bounds or ())):
+        try:
+            lower, upper = bounds[name]
+            lower = -np.inf if lower is None else float(lower)
+            upper = np.inf if upper is None else float(upper)
+        except (TypeError, ValueError):
+            lower = upper = np.nan
+        if not lower < upper:
+            raise ValueError(
+                f"bounds for {name} are {bounds[name]!r}; they must be (lower, upper), in that order"
+            )
+        found[name] = lower, upper
+    return found

@@ -1,0 +1,131 @@
+"""A model's own M-step, from its methods `statistics` and `maximize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+
+from streamsmc.learning.space import Space
+from streamsmc.learning.terms import Pairs
+from streamsmc.math.arrays import assign
+from streamsmc.math.cache import digest, source_stamp
+from streamsmc.math.compiling import kernel
+from streamsmc.modeling.columns import loader, store
+from streamsmc.modeling.compiled import CompiledModel, step_type
+from streamsmc.modeling.definition import Step, require
+from streamsmc.modeling.errors import from_compiler, from_exception, mistake
+from streamsmc.modeling.kernels import compile_loop, run
+from streamsmc.modeling.records import flatten, is_numeric, type_of
+
+_LOADED: dict[tuple, Any] = {}
+
+
+class Statistics:
+    """Each statistic is averaged over the steps at which it is a number, and not NaN."""
+
+    def __init__(self, compiled: CompiledModel, space: Space) -> None:
+        self.space, model, outline = space, compiled.model, compiled.outline
+        require(type(model), "maximize(self, means)")
+        x, y = (_like(outline.values[role], np.ones) for role in ("initial", "observation"))
+        try:
+            self._example = model.statistics(
+                x, x, y, Step(1, 1, 1, (1,) * len(outline.input_names))
+            )
+        except Exception as error:
+            raise from_exception(model.statistics, error) from None
+        if not is_numeric(self._example):
+            raise mistake(model.statistics, "must return a tuple of numbers")
+        self.size = len(flatten(self._example))
+        step = types.Tuple([step_type(len(outline.input_names)), type_of(y)])
+        self.address = _load(model, (type_of(model), step, type_of((x, x)))).address
+
+    def means(self, parameters: np.ndarray, pairs: Pairs) -> np.ndarray:
+        return _means(self.address, parameters, pairs, self.size)
+
+    def solve(self, model: Any, means: np.ndarray) -> dict[str, Any]:
+        """What `maximize` says. Means that it cannot solve for give nothing."""
+        try:
+            with np.errstate(all="ignore"):
+                found = model.maximize(_like(self._example, lambda _: means))
+        except (ArithmeticError, ValueError):
+            return {}
+        if not isinstance(found, dict) or not found.keys() <= vars(model).keys():
+            raise mistake(model.maximize, "must return a dict from parameter names to values")
+        return found
+
+    def maximize(self, point: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The point that `maximize` leads to. A value beyond a bound goes part way there."""
+        # Twice, so that one value may be worked out from the model's value of another.
+        for _ in range(2):
+            if (model := self.space.model(point)) is None:
+                break
+            found = self.space.encode(self.solve(model, means), model)
+            short = point + np.sign(np.nan_to_num(found))
+            point = self.space.clip(np.where(np.isfinite(found), found, short))
+        return point
+
+
+def _like(example: Any, numbers: Callable[[int], np.ndarray]) -> Any:
+    """Tuples nested as the example's are, holding the floats that `numbers(count)` gives."""
+
+    def fill(part: Any) -> Any:
+        return tuple(map(fill, part)) if isinstance(part, tuple) else next(values)
+
+    values = iter(numbers(len(flatten(example))))
+    return fill(example)
+
+
+def _load(owner: Any, kinds: tuple) -> Any:
+    load_model, load_step, load_pair = map(loader, kinds)
+
+    def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
+        model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
+        for i in range(n):
+            previous, x = load_pair(given, n, i)
+            store(values, n, i, model.statistics(previous, x, y, step))
+        return 1
+
+    if kinds not in _LOADED:
+        method = type(owner).statistics
+        home = digest(type(owner).__qualname__, method.__code__.co_filename)
+        version, variant = digest(kinds[0].fingerprint, source_stamp(__file__)), digest(*kinds)
+        try:
+            _LOADED[kinds] = compile_loop(loop, f"model.{home}.statistics", version, variant)
+        except (NumbaError, UnsupportedBytecodeError) as error:
+            raise from_compiler(method, error) from None
+    return _LOADED[kinds]
+
+
+@kernel
+def evaluate(
+    address: int,
+    parameters: np.ndarray,
+    step: np.ndarray,
+    fresh: bool,
+    earlier: np.ndarray,
+    later: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill `out[statistic, draw]`. A fresh state's `previous` is NaN."""
+    both = np.full((2 * len(later), later.shape[1]), np.nan)
+    if not fresh:
+        assign(both[: len(later)], earlier)
+    assign(both[len(later) :], later)
+    run(address, parameters, step, both, out, out[0], 0)
+
+
+@kernel
+def _means(address: int, parameters: np.ndarray, pairs: Pairs, size: int) -> np.ndarray:
+    totals, counts, out = np.zeros(size), np.zeros(size), np.empty((size, pairs.later.shape[2]))
+    for t in range(len(pairs.steps)):
+        step, fresh = pairs.steps[t], pairs.fresh[t]
+        evaluate(address, parameters, step, fresh, pairs.earlier[t], pairs.later[t], out)
+        for k in range(size):
+            for value in out[k]:
+                totals[k] += value if value == value else 0.0
+                counts[k] += value == value
+    for k in range(size):
+        totals[k] /= counts[k]
+    return totals
