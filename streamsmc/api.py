@@ -10,6 +10,7 @@ import numpy as np
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.steps import StepMaker
+from streamsmc.learning.online import LearningSmoother
 from streamsmc.learning.settings import online_settings
 from streamsmc.math.random import resolve_seed
 from streamsmc.modeling.compiled import TIME
@@ -47,7 +48,7 @@ class Smoother:
         moves: Metropolis steps after each resampling.
         summation, tolerance: how the marginal, two-filter and MAP methods sum over pairs.
         learn: learn the parameters as readings arrive: True, "gradient", "em", "liu-west", or a
-            mapping of `method`, `memory`, `fixed` and `bounds`; see docs/learning.md.
+            mapping of `method`, `memory`, `fixed`, `free` and `bounds`; see docs/learning.md.
     """
 
     def __init__(
@@ -87,9 +88,7 @@ class Smoother:
             tolerance=tolerance,
             learn=online_settings(learn),
         )
-        if options.learn:
-            raise ValueError("learn is not available for this model")
-        engine = engine_for(model, options, resolve_seed(seed))
+        engine = (LearningSmoother if options.learn else engine_for)(model, options, resolve_seed(seed))
         self._window = Window(engine, options)
         self._identity = snapshots.identity(model, options)
         optional = getattr(model, "inputs_optional", False)

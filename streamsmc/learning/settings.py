@@ -5,7 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 ONLINE_METHODS = ("gradient", "em", "liu-west")
-_DEFAULTS: dict[str, Any] = {"method": "gradient", "memory": 2000, "fixed": (), "bounds": {}}
+_DEFAULTS: dict[str, Any] = {
+    "method": "gradient",
+    "memory": 2000,
+    "fixed": (),
+    "free": (),
+    "bounds": {},
+}
 
 
 def online_settings(learn: Any) -> dict[str, Any] | None:

@@ -25,7 +25,8 @@ class Space:
         self._slices = [slice(*pair) for pair in pairwise(edges)]
         self.curved = np.concatenate([part.curved for part in self._parts])
         self.limit = np.concatenate([part.limit for part in self._parts])
-        self.start = self.clip(np.nan_to_num(self.encode({}), posinf=_INSIDE, neginf=-_INSIDE))
+        self._own = self.encode({})
+        self.start = self.clip(np.nan_to_num(self._own, posinf=_INSIDE, neginf=-_INSIDE))
 
         self._numbers = np.array(flatten(model), float)
         fields = numeric_fields(model)
@@ -48,6 +49,8 @@ class Space:
 
     def model(self, point: np.ndarray) -> Any:
         """The model at a point, or None if it refuses those values."""
+        if np.array_equal(point, self._own):  # spare it the rounding of a round trip
+            return self.origin
         values = {
             name: as_table(part.decode(point[span]).reshape(np.shape(getattr(self.origin, name))))
             for name, part, span in zip(self.names, self._parts, self._slices, strict=True)

@@ -17,8 +17,11 @@ from streamsmc.modeling.compiled import CompiledModel, step_type
 from streamsmc.modeling.definition import Step, require
 from streamsmc.modeling.errors import from_compiler, from_exception, mistake
 from streamsmc.modeling.kernels import compile_loop, run
+from streamsmc.modeling.laws import draw
+from streamsmc.modeling.outline import PlainGenerator
 from streamsmc.modeling.records import flatten, is_numeric, type_of
 
+_TRIALS = 10
 _LOADED: dict[tuple, Any] = {}
 
 
@@ -29,10 +32,9 @@ class Statistics:
         self.space, model, outline = space, compiled.model, compiled.outline
         require(type(model), "maximize(self, means)")
         x, y = (_like(outline.values[role], np.ones) for role in ("initial", "observation"))
+        self._step = Step(1, 1.0, 1.0, (1.0,) * len(outline.input_names))
         try:
-            self._example = model.statistics(
-                x, x, y, Step(1, 1, 1, (1,) * len(outline.input_names))
-            )
+            self._example = model.statistics(x, x, y, self._step)
         except Exception as error:
             raise from_exception(model.statistics, error) from None
         if not is_numeric(self._example):
@@ -43,6 +45,16 @@ class Statistics:
 
     def means(self, parameters: np.ndarray, pairs: Pairs) -> np.ndarray:
         return _means(self.address, parameters, pairs, self.size)
+
+    def gives(self) -> set[str]:
+        """The parameters that `maximize` solves for, found by trying it on simulated steps."""
+        model, step, rng, found = self.space.origin, self._step, PlainGenerator(0), []
+        for _ in range(_TRIALS + self.size):
+            previous = draw(model.initial(), rng)
+            x = draw(model.transition(previous, step), rng)
+            y = draw(model.observation(x, step), rng)
+            found.append(flatten(model.statistics(previous, x, y, step)))
+        return set(self.solve(model, np.mean(found, axis=0)))
 
     def solve(self, model: Any, means: np.ndarray) -> dict[str, Any]:
         """What `maximize` says. Means that it cannot solve for give nothing."""

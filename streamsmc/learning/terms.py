@@ -13,7 +13,7 @@ from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import DT, CompiledModel
 from streamsmc.modeling.kernels import run
 
-_POINT_MASS = 300.0  # a log density this large, of either sign, comes from a law of no width
+POINT_MASS = 300.0  # a log density this large, of either sign, comes from a law of no width
 
 
 class Terms(NamedTuple):
@@ -53,7 +53,7 @@ def _evaluate(
     run(terms.initial if fresh else terms.transition, parameters, step, earlier, later, out, 0)
     if step[DT] == 0 and not fresh:  # a state that had no time to move tells nothing
         for i in range(len(out)):
-            out[i] = out[i] if abs(out[i]) < _POINT_MASS else 0.0
+            out[i] = out[i] if abs(out[i]) < POINT_MASS else 0.0
     y, seen = step[len(step) - terms.observation_size :], False
     for value in y:
         seen |= value == value
