@@ -88,7 +88,8 @@ class Smoother:
             tolerance=tolerance,
             learn=online_settings(learn),
         )
-        engine = (LearningSmoother if options.learn else engine_for)(model, options, resolve_seed(seed))
+        build = LearningSmoother if options.learn else engine_for
+        engine = build(model, options, resolve_seed(seed))
         self._window = Window(engine, options)
         self._identity = snapshots.identity(model, options)
         optional = getattr(model, "inputs_optional", False)

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-_MOST_ODDS, _MOST_LOG = 18.0, 100.0
+MOST_ODDS, _MOST_LOG = 18.0, 100.0
 
 
 class Coordinates(Protocol):
@@ -28,7 +28,7 @@ class Interval:
         self.lower, self.upper = lower, upper
         self._both = np.isfinite(lower) & np.isfinite(upper)
         self.curved = np.isfinite(lower) | np.isfinite(upper)
-        self.limit = np.where(self._both, _MOST_ODDS, np.where(self.curved, _MOST_LOG, np.inf))
+        self.limit = np.where(self._both, MOST_ODDS, np.where(self.curved, _MOST_LOG, np.inf))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         above = np.where(np.isfinite(self.lower), values - self.lower, 1.0)
@@ -53,7 +53,7 @@ class Probabilities:
         self._reference = np.arange(rows.shape[1]) == rows.argmax(axis=1)[:, None]
         self._free = (rows > 0) & ~self._reference
         self.curved = np.ones(self._free.sum(), bool)
-        self.limit = np.full(self._free.sum(), _MOST_ODDS)
+        self.limit = np.full(self._free.sum(), MOST_ODDS)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         rows = values.reshape(self._free.shape)

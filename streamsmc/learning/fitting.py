@@ -71,8 +71,8 @@ def fit(
             only `initial` reads, and those in the model's `fixed_parameters`.
         free: parameters of the last two kinds to learn all the same.
         bounds: (lower, upper) by name, with None for no bound. The model's own limits need none.
-        particles: by default none for a linear Gaussian model, which is fitted exactly, and
-            otherwise as for `Smoother`.
+        particles: by default none for a model that is linear and Gaussian or has a few states,
+            which is fitted exactly, and otherwise as for `Smoother`.
         iterations: the most to run.
         progress: whether to report on standard error; by default, if that is a terminal.
     """
@@ -120,7 +120,7 @@ def _converge(
         targets.append(target)
         moves.append(target - here)
         if series.exact:
-            if len(heights) > 10 and height - heights[-11] < 1e-5:
+            if len(heights) > 10 and height - heights[-11] < 1e-8 * len(heights) ** 2:
                 return target, True
         elif len(heights) == stop:
             break

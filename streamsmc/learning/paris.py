@@ -10,7 +10,7 @@ import numpy as np
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.resampling import gather
 from streamsmc.filtering.ring import Ring
-from streamsmc.learning.statistics import evaluate
+from streamsmc.learning.statistics import tabulate
 from streamsmc.learning.terms import scores, terms_of
 from streamsmc.math.compiling import kernel
 from streamsmc.smoothing import backward
@@ -44,7 +44,7 @@ class Paris:
         step, fresh, later = ring.steps[slot], bool(ring.restarted[slot]), ring.states[slot]
         for states, out in zip(earlier, found, strict=True):
             if self.address:
-                evaluate(self.address, parameters, step, fresh, states, later, out)
+                tabulate(self.address, parameters, step, fresh, states, later, out)
             else:
                 scores(self._terms, variants, gaps, step, fresh, states, later, out)
         weights = ring.weights[slot]

@@ -26,7 +26,7 @@ class Position:
         self.state["parameters"] = source.compiled.parameters
 
         # A stuck sensor would drive its noise down for ever, and it must be able to come back.
-        odds = space.limit < _LOG_REACH
+        odds = space.odds
         reach = np.where(odds, _ODDS_REACH, np.where(space.curved, _LOG_REACH, np.inf))
         middle = np.where(odds, 0.0, space.start)
         self.lowest, self.highest = middle - reach, middle + reach

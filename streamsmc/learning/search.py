@@ -19,10 +19,21 @@ _STRAIGHT_RUNGS = 3e3 * 3.0 ** np.arange(28)  # in nudges
 def search(whole: Series, report: Callable[[float], None]) -> np.ndarray:
     seen = ~np.isnan(whole.steps[:, -whole.compiled.outline.observation_size :]).all(axis=1)
     series = whole.head(int(np.searchsorted(seen.cumsum(), _READINGS)) + 1)
-    point = series.space.start
+    point = _sweep(series, series.space.start, np.arange(len(series.space)), report)
+    # A coefficient near its bound is often a lesser peak, which no single move can leave.
+    if (odds := series.space.odds).any():
+        other = _sweep(series, np.where(odds, 0.0, point), np.flatnonzero(~odds), report)
+        other = _sweep(series, other, np.arange(len(point)), report)
+        return max(point, other, key=whole.log_likelihood)
+    return point
+
+
+def _sweep(
+    series: Series, point: np.ndarray, axes: np.ndarray, report: Callable[[float], None]
+) -> np.ndarray:
     for _ in range(_SWEEPS):
         settled = True
-        for k in range(len(point)):
+        for k in axes:
             tolerance = 1 + 2 * series.noise(point)
             point, before, after = _along(series, point, k, tolerance)
             settled &= abs(after - before) < 2 * tolerance and tolerance < 50

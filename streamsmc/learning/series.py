@@ -1,20 +1,27 @@
 """A series under any parameters: its log-likelihood, and the E-step's draws of its states."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
+from streamsmc.filtering.chain import finite_sizes
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.kalman import Kalman
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.resampling import systematic
+from streamsmc.learning.chains import ChainSeries
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.outline import outline
 from streamsmc.smoothing import backward
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
+_MOST_STATES = 20
 _NO_SUMMARIES = np.empty((0, 4, 1))
 
 
@@ -57,7 +64,7 @@ class ParticleSeries:
         source, total = self._filter, len(self.steps)
         ring, draws = source.ring, min(max(_MOST_PAIRS // total, _FEWEST_DRAWS), self.particles)
         earlier, later = np.empty((2, total, len(source.names), draws))
-        pairs = Pairs(self.steps.copy(), np.empty(total, bool), earlier, later)
+        pairs = _equally(self.steps.copy(), earlier, later)
         density = self.compiled.address("density", "transition")
         transition = backward.Transition(self.compiled.parameters, density, 0, 0)
         count = 0
@@ -86,7 +93,7 @@ class ParticleSeries:
         return _put(self.space, point, self.compiled)
 
 
-class ExactSeries:
+class KalmanSeries:
     """The same for a linear Gaussian model, by the Kalman smoother."""
 
     exact = True
@@ -96,8 +103,8 @@ class ExactSeries:
         self.compiled = CompiledModel(space.model(space.start))
         self._kalman = Kalman(self.compiled, _options(len(steps), 1), 0)
 
-    def head(self, count: int) -> "ExactSeries":
-        return ExactSeries(self.space, self.steps[:count])
+    def head(self, count: int) -> "KalmanSeries":
+        return KalmanSeries(self.space, self.steps[:count])
 
     def reseed(self) -> None:
         pass
@@ -129,26 +136,31 @@ class ExactSeries:
         reach = stds * axes * np.sqrt(variances.clip(0) * joint.shape[1])[:, None]
         points = np.hstack([means[before], means])[:, :, None] + np.dstack([reach, -reach])
         earlier, later = map(np.ascontiguousarray, np.split(points, 2, axis=1))
-        return log_likelihood, Pairs(self.steps, np.arange(len(means)) == 0, earlier, later)
+        return log_likelihood, _equally(self.steps, earlier, later)
 
 
-Series = ParticleSeries | ExactSeries
+Series = ParticleSeries | KalmanSeries | ChainSeries
 
 
 def series_for(space: Space, steps: np.ndarray, particles: int | None, seed: int) -> Series:
     """Exact if the model allows it, and the user has not asked for particles."""
-    if particles is None:
-        try:
-            series = ExactSeries(space, steps)
-        except ModelError:
-            pass
-        else:
-            # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.
-            nearby = space.start + 100 * space.nudges(space.start)
-            if min(map(series.log_likelihood, (space.start, nearby))) > -np.inf:
-                return series
-        particles = getattr(space.origin, "default_particles", 1000)
-    return ParticleSeries(space, steps, particles, seed)  # type: ignore[arg-type]
+    if particles is not None:
+        return ParticleSeries(space, steps, particles, seed)
+    sizes = finite_sizes(outline(space.origin))
+    if sizes and math.prod(sizes) <= _MOST_STATES:
+        return ChainSeries(space, steps, sizes)
+    with suppress(ModelError):
+        series = KalmanSeries(space, steps)
+        # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.
+        nearby = space.start + 100 * space.nudges(space.start)
+        if min(map(series.log_likelihood, (space.start, nearby))) > -np.inf:
+            return series
+    return ParticleSeries(space, steps, getattr(space.origin, "default_particles", 1000), seed)
+
+
+def _equally(steps: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> Pairs:
+    count, _, draws = later.shape
+    return Pairs(steps, np.arange(count) == 0, earlier, later, np.full((count, draws), 1 / draws))
 
 
 def _put(space: Space, point: np.ndarray, compiled: CompiledModel) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.learning.coordinates import MOST_ODDS
 from streamsmc.learning.domains import coordinates_for, names_read
 from streamsmc.modeling.records import flatten, numeric_fields
 from streamsmc.modeling.tables import Table, as_table
@@ -25,6 +26,7 @@ class Space:
         self._slices = [slice(*pair) for pair in pairwise(edges)]
         self.curved = np.concatenate([part.curved for part in self._parts])
         self.limit = np.concatenate([part.limit for part in self._parts])
+        self.odds = self.limit == MOST_ODDS
         self._own = self.encode({})
         self.start = self.clip(np.nan_to_num(self._own, posinf=_INSIDE, neginf=-_INSIDE))
 
@@ -128,8 +130,8 @@ def _named(model: Any, option: str, names: Any) -> set[str]:
 def _intervals(model: Any, bounds: Any) -> dict[str, tuple[float, float]]:
     if not isinstance(bounds, Mapping | None):
         raise ValueError(f"bounds is {bounds!r}; it must map names to (lower, upper)")
-    found = {}
-    for name in _named(model, "bounds", list(bounds or ())):
+    found, bounds = {}, bounds or {}
+    for name in _named(model, "bounds", list(bounds)):
         try:
             lower, upper = bounds[name]
             lower = -np.inf if lower is None else float(lower)
@@ -138,7 +140,7 @@ def _intervals(model: Any, bounds: Any) -> dict[str, tuple[float, float]]:
             lower = upper = np.nan
         if not lower < upper:
             raise ValueError(
-                f"bounds for {name} are {bounds[name]!r}; they must be (lower, upper), in that order"
+                f"bounds for {name} are {bounds[name]!r}; they must be (lower, upper), in order"
             )
         found[name] = lower, upper
     return found

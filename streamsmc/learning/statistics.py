@@ -111,7 +111,7 @@ def _load(owner: Any, kinds: tuple) -> Any:
 
 
 @kernel
-def evaluate(
+def tabulate(
     address: int,
     parameters: np.ndarray,
     step: np.ndarray,
@@ -133,11 +133,12 @@ def _means(address: int, parameters: np.ndarray, pairs: Pairs, size: int) -> np.
     totals, counts, out = np.zeros(size), np.zeros(size), np.empty((size, pairs.later.shape[2]))
     for t in range(len(pairs.steps)):
         step, fresh = pairs.steps[t], pairs.fresh[t]
-        evaluate(address, parameters, step, fresh, pairs.earlier[t], pairs.later[t], out)
+        tabulate(address, parameters, step, fresh, pairs.earlier[t], pairs.later[t], out)
         for k in range(size):
-            for value in out[k]:
-                totals[k] += value if value == value else 0.0
-                counts[k] += value == value
+            for i in range(out.shape[1]):
+                if out[k, i] == out[k, i]:
+                    totals[k] += pairs.weights[t, i] * out[k, i]
+                    counts[k] += pairs.weights[t, i]
     for k in range(size):
         totals[k] /= counts[k]
     return totals

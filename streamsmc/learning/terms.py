@@ -26,21 +26,26 @@ class Terms(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Equally weighted draws of each state with the one before it, given a whole series."""
+    """Weighted draws of each state with the one before it, given a whole series."""
 
     steps: np.ndarray
     fresh: np.ndarray  # [step]: drawn from the initial law, so there is no state before
     earlier: np.ndarray  # [step, component, draw]
     later: np.ndarray
+    weights: np.ndarray  # [step, draw]
 
 
 def terms_of(model: CompiledModel) -> Terms:
-    moves = (model.address("density", role) for role in ("initial", "transition"))
-    return Terms(*moves, model.address("density_at", "observation"), model.outline.observation_size)  # type: ignore[call-arg]
+    return Terms(
+        model.address("density", "initial"),
+        model.address("density", "transition"),
+        model.address("density_at", "observation"),
+        model.outline.observation_size,
+    )
 
 
 @kernel
-def _evaluate(
+def evaluate(
     terms: Terms,
     parameters: np.ndarray,
     step: np.ndarray,
@@ -53,7 +58,7 @@ def _evaluate(
     run(terms.initial if fresh else terms.transition, parameters, step, earlier, later, out, 0)
     if step[DT] == 0 and not fresh:  # a state that had no time to move tells nothing
         for i in range(len(out)):
-            out[i] = out[i] if abs(out[i]) < POINT_MASS else 0.0
+            out[i] = out[i] if abs(out[i]) < POINT_MASS or out[i] == -np.inf else 0.0
     y, seen = step[len(step) - terms.observation_size :], False
     for value in y:
         seen |= value == value
@@ -78,8 +83,8 @@ def scores(
     below, spare = np.empty(out.shape[1]), np.empty(out.shape[1])
     for k in range(len(gaps)):
         above, scale = out[k], 1 / gaps[k]
-        _evaluate(terms, variants[k, 0], step, fresh, earlier, later, below, spare)
-        _evaluate(terms, variants[k, 1], step, fresh, earlier, later, above, spare)
+        evaluate(terms, variants[k, 0], step, fresh, earlier, later, below, spare)
+        evaluate(terms, variants[k, 1], step, fresh, earlier, later, above, spare)
         for i in range(len(below)):
             slope = (above[i] - below[i]) * scale
             above[i] = slope if abs(slope) < 1e100 else 0.0
@@ -91,11 +96,11 @@ def expected_log_density(terms: Terms, parameters: np.ndarray, pairs: Pairs) -> 
     out, spare = np.empty(count), np.empty(count)
     for t in range(len(pairs.steps)):
         step, fresh = pairs.steps[t], pairs.fresh[t]
-        _evaluate(terms, parameters, step, fresh, pairs.earlier[t], pairs.later[t], out, spare)
-        part = 0.0
+        evaluate(terms, parameters, step, fresh, pairs.earlier[t], pairs.later[t], out, spare)
+        part, weights = 0.0, pairs.weights[t]
         for i in range(count):
-            part += out[i]
-        total += part / count
+            part += weights[i] * out[i] if weights[i] > 0 else 0.0
+        total += part
     return total if abs(total) < np.inf else -np.inf
 
 
@@ -110,14 +115,15 @@ def expected_scores(
     for t in range(len(pairs.steps)):
         step, fresh = pairs.steps[t], pairs.fresh[t]
         scores(terms, variants, gaps, step, fresh, pairs.earlier[t], pairs.later[t], out)
+        weights = pairs.weights[t]
         for k in range(size):
             total = 0.0
             for i in range(count):
-                total += out[k, i]
-            gradient[k] += total / count
+                total += weights[i] * out[k, i]
+            gradient[k] += total
             for j in range(k + 1):
                 total = 0.0
                 for i in range(count):
-                    total += out[k, i] * out[j, i]
-                information[k, j] = information[j, k] = information[k, j] + total / count
+                    total += weights[i] * out[k, i] * out[j, i]
+                information[k, j] = information[j, k] = information[k, j] + total
     return gradient, information

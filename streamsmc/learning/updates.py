@@ -1,7 +1,7 @@
 """One iteration of each way to fit: from a point, its log-likelihood and a better point."""
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -37,9 +37,10 @@ class Gradient:
         if not self.series.compiled.outline.has_transition_density:
             return False
         pairs = self.series.infer(point)[1]
-        variants = np.vstack(self.space.variants(point, 1e3 * self.space.nudges(point))[0])
+        variants = self.space.variants(point, 1e3 * self.space.nudges(point))[0]
         return pairs is not None and all(
-            expected_log_density(self.terms, variant, pairs) > -1e100 for variant in variants
+            expected_log_density(self.terms, variant, pairs) > -1e100
+            for variant in chain(*variants)
         )
 
     def improve(self, point: np.ndarray, pairs: Pairs) -> np.ndarray:
@@ -59,7 +60,7 @@ class Gradient:
         )
         for _ in range(20):
             there = self.space.clip(point + step)
-            # Asking for a share of the promised rise rules out overshoots, which momentum would feed.
+            # Asking for a share of the promised rise rules out overshoots, which momentum feeds.
             if (found := self.objective(there, pairs)) >= height + 0.35 * gradient @ step:
                 return there, found
             step = step / 2
@@ -67,7 +68,7 @@ class Gradient:
 
 
 class ExpectationMaximization(Gradient):
-    """The M-step starts from the model's closed form, if it has one, and climbs the rest of the way.
+    """The M-step starts from the model's closed form, if any, and climbs the rest of the way.
 
     So it stays right where a closed form is not: at bounds, with some parameters fixed, or when
     the initial law depends on the parameters.

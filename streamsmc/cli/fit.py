@@ -1,0 +1,96 @@
+"""`streamsmc fit`: a file in, a model's parameters out."""
+
+import csv
+import dataclasses
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import streamsmc as smc
+from streamsmc.cli._files import file_options, pairs
+from streamsmc.cli._models import model_options, read_for
+from streamsmc.formats.files.series import FileFormat, open_file
+from streamsmc.learning.fitting import METHODS
+
+
+def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict:
+    found = {}
+    for name, text in pairs(context, option, texts).items():
+        try:
+            lower, upper = (float(end) if end.strip() else None for end in text.split(":"))
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not LOW:HIGH, such as 0:1 or 0.5:") from None
+        found[name] = lower, upper
+    return found
+
+
+@click.command()
+@model_options
+@file_options
+@click.option("--method", type=click.Choice(list(METHODS)), default="em", show_default=True)
+@click.option("--fixed", multiple=True, metavar="NAME", help="A parameter to leave as it is.")
+@click.option(
+    "--free", multiple=True, metavar="NAME", help="A parameter of the initial law to learn too."
+)
+@click.option(
+    "--bounds",
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    callback=_bounds,
+    help="Limits on a parameter. Either end may be left out.",
+)
+@click.option("--particles", type=int, metavar="N", help="[default: none if it can be exact]")
+@click.option("--iterations", type=int, metavar="N", default=500, help="The most to run.")
+@click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
+@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.option("--trace", type=Path, metavar="CSV", help="Write each iteration's values here.")
+def fit(
+    file: str,
+    file_format: FileFormat,
+    model_name: str | None,
+    params: dict[str, Any],
+    trace: Path | None,
+    **options: Any,
+) -> None:
+    """Find the parameters of a model that suit a file, and print them as TOML.
+
+    --set gives starting values, which may be far off. The output fits under a pipeline's params.
+    """
+    if trace and trace.exists() and file != "-" and trace.samefile(file):
+        raise ValueError(f"--trace {trace} would overwrite the readings; give another name")
+    model = smc.models.load(model_name or "level", params)
+    with open_file(file, file_format) as opened:
+        chunk = read_for(smc.Smoother(model, lag=0), opened).read()
+        found = smc.fit(model, chunk.values, chunk.times, inputs=chunk.inputs, **options)
+    click.echo(f"# log-likelihood {found.log_likelihood:.2f} over {len(chunk.values):,} readings")
+    for field in dataclasses.fields(found.model):
+        if field.init and (text := _toml(getattr(found.model, field.name))):
+            click.echo(f"{field.name} = {text}")
+    if not found.converged:
+        click.echo("Note: the fit was still improving; raise --iterations", err=True)
+    if trace:
+        _write_trace(found.trace, trace)
+
+
+def _toml(value: Any) -> str | None:
+    """None for what TOML cannot hold, which keeps its default when the model is loaded."""
+    if isinstance(value, tuple):
+        parts = [_toml(part) for part in value]
+        return f"[{', '.join(map(str, parts))}]" if all(parts) else None
+    if isinstance(value, float):
+        return repr(float(value))
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, int | str) else None
+
+
+def _write_trace(trace: dict[str, np.ndarray], path: Path) -> None:
+    columns = {
+        "_".join([name, *map(str, entry)]): values[:, *entry].tolist()
+        for name, values in trace.items()
+        for entry in np.ndindex(values.shape[1:])
+    }
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
