@@ -6,16 +6,15 @@ Any other limit acts as a wall, from which the optimisers step back.
 """
 
 import dataclasses
+from functools import lru_cache
 from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 
 from streamsmc.learning.coordinates import Coordinates, Covariance, Interval, Probabilities
+from streamsmc.learning.trials import REFUSALS, Trials
 from streamsmc.modeling.functions import methods
-from streamsmc.modeling.laws import log_density
-from streamsmc.modeling.outline import outline
-from streamsmc.modeling.records import flatten
 from streamsmc.modeling.tables import as_table
 
 _NEAR = 1e-6
@@ -42,6 +41,7 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+@lru_cache(maxsize=256)  # a daemon makes a smoother of the same model for each stream
 def coordinates_for(model: Any, name: str, lower: float, upper: float) -> Coordinates:
     """Coordinates that keep a parameter in its domain, and within the user's bounds."""
     probe = _Probe(model, name)
@@ -59,21 +59,17 @@ def coordinates_for(model: Any, name: str, lower: float, upper: float) -> Coordi
 
 class _Probe:
     def __init__(self, model: Any, name: str) -> None:
-        self.model, self.name = model, name
+        self.model, self.name, self.trials = model, name, Trials(model)
         self.start = np.array(getattr(model, name))
         self.usual = self.effect(self.start)
 
     def effect(self, values: np.ndarray) -> list[float] | None:
-        """Draws from the model with this value, and their densities. None if it is not allowed."""
+        """What the model does with this value, or None if it is not allowed."""
         try:
-            with np.errstate(all="ignore"):
-                found = outline(dataclasses.replace(self.model, **{self.name: as_table(values)}))
-                roles = ("initial", "transition", "observation")
-                draws = tuple(found.values[role] for role in roles)
-                numbers = flatten((draws, log_density(tuple(found.laws[r] for r in roles), draws)))
-        except (ValueError, ArithmeticError, AssertionError):
+            changed = dataclasses.replace(self.model, **{self.name: as_table(values)})
+        except REFUSALS:
             return None
-        return None if np.isnan(numbers).any() else numbers
+        return self.trials.effect(changed)
 
     def is_covariance(self) -> bool:
         cov = self.start
@@ -87,6 +83,8 @@ class _Probe:
         rows = self.start
         if rows.ndim not in (1, 2) or rows.min() < 0 or not np.allclose(rows.sum(-1), 1, atol=1e-3):
             return False
+        if rows.ndim == 2 and not self.effect(-rows):
+            return rows.shape[-1] > 1
         return rows.shape[-1] > 1 and (not (half := self.effect(rows / 2)) or self._same(half))
 
     def interval(self, entry: int) -> tuple[float, float]:

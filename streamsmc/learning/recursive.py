@@ -103,7 +103,7 @@ class OnlineEM(_Recursion):
         self._move(step, 4 * PERIOD / self.age[0])
 
     def _forgetting(self) -> float:
-        return self.age[0] ** -0.6 / 2
+        return self.age[0] ** -0.6
 
     def _sums(self) -> Paris:
         source, space = self.position.source, self.position.space

@@ -1,7 +1,7 @@
 """The parameters to be learned, as one unconstrained vector: a `point`."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsmc.learning.coordinates import MOST_ODDS
 from streamsmc.learning.domains import coordinates_for, names_read
+from streamsmc.learning.trials import REFUSALS
 from streamsmc.modeling.records import flatten, numeric_fields
 from streamsmc.modeling.tables import Table, as_table
 
@@ -21,7 +22,8 @@ class Space:
         bounds = _intervals(model, bounds)
         self.names = _choose(model, _named(model, "fixed", fixed), _named(model, "free", free))
         everywhere = (-np.inf, np.inf)
-        self._parts = [coordinates_for(model, n, *bounds.get(n, everywhere)) for n in self.names]
+        find = coordinates_for if _hashable(model) else coordinates_for.__wrapped__
+        self._parts = [find(model, n, *bounds.get(n, everywhere)) for n in self.names]
         edges = accumulate((len(part.curved) for part in self._parts), initial=0)
         self._slices = [slice(*pair) for pair in pairwise(edges)]
         self.curved = np.concatenate([part.curved for part in self._parts])
@@ -59,7 +61,7 @@ class Space:
         }
         try:
             return dataclasses.replace(self.origin, **values)
-        except (ValueError, ArithmeticError, AssertionError):
+        except REFUSALS:
             return None
 
     def parameters(self, point: np.ndarray) -> np.ndarray | None:
@@ -112,6 +114,10 @@ def _choose(model: Any, fixed: set[str], free: set[str]) -> list[str]:
             "a float, read by transition or observation, and not fixed"
         )
     return names
+
+
+def _hashable(model: Any) -> bool:
+    return all(isinstance(value, Hashable) for value in vars(model).values())
 
 
 def _named(model: Any, option: str, names: Any) -> set[str]:

@@ -1,0 +1,63 @@
+"""Trying a model in plain Python, at states and steps chosen to reach all its branches."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from streamsmc.modeling.definition import Step
+from streamsmc.modeling.discrete import Bernoulli, Categorical
+from streamsmc.modeling.laws import draw, log_density
+from streamsmc.modeling.outline import PlainGenerator, _check, outline
+from streamsmc.modeling.records import flatten, is_record
+
+REFUSALS = (ValueError, ArithmeticError, AssertionError)
+_COUNT = 24
+_INDICES = (1, 2, 3, 10, 101, 1_000_000, 5)
+
+
+class Trials:
+    """The places, among those tried, at which the given model works."""
+
+    def __init__(self, model: Any) -> None:
+        shapes, rng = outline(model), PlainGenerator(0)
+        self.places: list[tuple[Any, Step]] = []
+        for trial in range(_COUNT):
+            index = _INDICES[trial % len(_INDICES)]
+            inputs = tuple(np.float64(round(rng.normal() + 0.5)) for _ in shapes.input_names)
+            step = Step(index, np.float64(index), np.float64(1), inputs)
+            with suppress(*REFUSALS, IndexError), np.errstate(all="ignore"):
+                # Half of the states are one move on, which spreads out a start that is known.
+                law = model.initial()
+                law = model.transition(draw(law, rng), step) if trial % 2 else law
+                place = _anywhere(law, rng), step
+                if _effect(model, [place]):
+                    self.places.append(place)
+
+    def effect(self, model: Any) -> list[float] | None:
+        """Draws from a model's laws, and their densities. None if any law makes no sense."""
+        try:
+            with np.errstate(all="ignore"):
+                return _effect(model, self.places)
+        except REFUSALS:
+            return None
+
+
+def _effect(model: Any, places: list[tuple[Any, Step]]) -> list[float] | None:
+    laws, rng, numbers = [model.initial()], PlainGenerator(0), []
+    for state, step in places:
+        laws += [model.transition(state, step), model.observation(state, step)]
+    for law in laws:
+        _check(law)
+        value = draw(law, rng)
+        numbers += flatten((value, log_density(law, value)))
+    return None if np.isnan(numbers).any() else numbers
+
+
+def _anywhere(law: Any, rng: PlainGenerator) -> Any:
+    """A draw in which every choice is as likely as another, so that rare regimes are reached."""
+    if isinstance(law, tuple):
+        return tuple(_anywhere(part, rng) for part in law)
+    if isinstance(law, Categorical | Bernoulli):
+        return int(rng.uniform() * len(getattr(law, "probabilities", (0, 1))))
+    return law.draw(rng) if is_record(law) else law
