@@ -1,6 +1,6 @@
 """Error against cost for every method, filter and lag: the tables in docs/methods.md.
 
-python -m benchmarks.methods [--replicates 6]
+python -m benchmarks.methods [--replicates 6] [--particles 1000 5000]
 
 The error is the RMS gap between `mean` and the exact answer, in exact posterior stds. For the MAP
 methods that answer is the exact MAP path. The cost is microseconds a reading, filter included.
@@ -8,6 +8,7 @@ methods that answer is the exact MAP path. The cost is microseconds a reading, f
 
 import argparse
 import time
+from itertools import product
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from streamsmc.models import Growth, Linear
 from tests.oracles import growth_posterior, moments
 
 STEPS = 100
-QUADRATIC = {"backward-exact", "marginal", "two-filter", "map", "map-reverse"}
+LINEAR = ("genealogy", "backward")  # the others get fewer seeds when particles are many
 
 
 class Problem:
@@ -71,19 +72,14 @@ def tracking():
     return Linear(np.kron([[1, 1], [0, 1]], plane), noise, np.eye(2, 4), 1.0)
 
 
-def by_method(growth, track):
+def by_method(growth, track, counts):
     for method in METHODS:
-        if method == "exact":
-            yield "`exact`", "", "", track.measure(method), ""
-            continue
-        few = 1 if method in QUADRATIC else None
-        yield (
-            f"`{method}`",
-            growth.measure(method, 1000),
-            growth.measure(method, 10_000, replicates=1 if method == "backward-exact" else None),
-            track.measure(method, 1000),
-            track.measure(method, 10_000, replicates=few),
-        )
+        cells = []
+        for problem, count in product((growth, track), counts):
+            applies = method != "exact" or (problem is track and count == counts[0])
+            seeds = 2 if method not in LINEAR and count > 2000 else None
+            cells.append(problem.measure(method, count, replicates=seeds) if applies else "")
+        yield f"`{method}`", *cells
 
 
 def by_stream(growth, track):
@@ -105,12 +101,13 @@ def by_filter(growth, track):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=6)
-    replicates = parser.parse_args().replicates
+    parser.add_argument("--particles", type=int, nargs="+", default=[1000, 5000])
+    args = parser.parse_args()
     use_one_core()
-    problems = Problem(Growth(), replicates), Problem(tracking(), replicates)
+    problems = Problem(Growth(), args.replicates), Problem(tracking(), args.replicates)
     names = "Growth", "Tracking"
-    sizes = [f"{name}, {count}" for name in names for count in ("1,000", "10,000")]
-    print_table(("Method", *sizes), by_method(*problems))
+    sizes = [f"{name}, {count:,}" for name in names for count in args.particles]
+    print_table(("Method", *sizes), by_method(*problems, args.particles))
     methods = [f"{name}, `{method}`" for name in names for method in ("backward", "genealogy")]
     print_table(("Lag", "Block", *methods), by_stream(*problems))
     print_table(("Filter", *names), by_filter(*problems))

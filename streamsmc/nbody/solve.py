@@ -32,7 +32,7 @@ def maxima(
     tails, sources, scores, targets = _arrays(tails, sources, scores, targets)
     if summation == "auto":
         fewest = min(sources.shape[1], targets.shape[1])
-        summation = "dual-tree" if fewest >= 400 * 2 ** min(len(tails), 6) else "direct"
+        summation = "dual-tree" if fewest >= 200 * 2 ** min(len(tails), 6) else "direct"
     solver = {"direct": direct.maxima, "dual-tree": tree_maxima.maxima}[summation]
     return solver(tails, sources, scores, targets)
 
