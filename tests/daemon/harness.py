@@ -49,6 +49,17 @@ def command(*arguments, **options):
     )
 
 
+def get(port, path):
+    """The status and body; None and nothing if no server answers."""
+    try:
+        with _http.open(f"http://127.0.0.1:{port}{path}", timeout=60) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return None, ""
+
+
 class Daemon:
     """`pipeline` changes keys of the one default pipeline; other arguments are whole tables."""
 
@@ -111,13 +122,7 @@ class Daemon:
         return self.get("/readyz")[0] == 200
 
     def get(self, path):
-        try:
-            with _http.open(f"http://127.0.0.1:{self.port}{path}", timeout=60) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-        except OSError:
-            return None, ""
+        return get(self.port, path)
 
     def samples(self):
         families = text_string_to_metric_families(self.get("/metrics")[1])
