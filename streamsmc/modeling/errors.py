@@ -11,15 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-_LIBRARY = tuple(
-    str(folder)
-    for folder in (
-        Path(__file__).parent,
-        Path(__file__).parents[1] / "math",
-        Path(numba.__file__).parent,
-        Path(np.__file__).parent,
-    )
-)
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = {_PACKAGE, Path(numba.__file__).parent, Path(np.__file__).parent}
 
 
 class ModelError(ValueError):
@@ -62,4 +55,5 @@ def from_compiler(method: Callable, error: Any) -> ModelError:
 
 
 def _is_users(file: str) -> bool:
-    return not str(Path(file).absolute()).startswith(_LIBRARY) and file != "<string>"
+    folders = set(Path(file).absolute().parents)
+    return _PACKAGE / "models" in folders or not (folders & _LIBRARIES or file == "<string>")

@@ -1,6 +1,7 @@
 """What a user's function refers to: made ready to compile, and digested for the disk cache."""
 
 import math
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc import math as fast
-from streamsmc.math.cache import digest
+from streamsmc.math.cache import digest, source_stamp
 from streamsmc.math.compiling import inline
 
 _VECTORISED = {
@@ -92,6 +93,8 @@ def _describe(value: Any, names: set[str], seen: dict[int, int]) -> Any:
     if isinstance(value, ModuleType):
         used = sorted(names & vars(value).keys())
         return [_describe(getattr(value, name), names - {name}, seen) for name in used]
+    if isinstance(value, type | FunctionType) and _is_ours(value):
+        return value.__qualname__, source_stamp(sys.modules[value.__module__].__file__)
     if id(value) in seen:
         return seen[id(value)]
     seen[id(value)] = len(seen)
@@ -102,7 +105,7 @@ def _describe(value: Any, names: set[str], seen: dict[int, int]) -> Any:
         fields = [(f.name, f.default) for f in getattr(value, "__dataclass_fields__", {}).values()]
         members = [*methods(value).items(), *[f for f in fields if isinstance(f[1], int | float)]]
         return value.__qualname__, [name for name, _ in fields], _describe(members, names, seen)
-    if isinstance(value, FunctionType) and _home(value) not in ("numpy", "streamsmc.math"):
+    if isinstance(value, FunctionType) and _package(value) != "numpy":
         names, scope = _names(value.__code__), value.__globals__
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = [scope[name] for name in sorted(names & scope.keys())]
@@ -117,16 +120,20 @@ def _describe(value: Any, names: set[str], seen: dict[int, int]) -> Any:
 _PROCESS = uuid.uuid4().hex
 
 
-def _home(function: Callable) -> str:
-    module = function.__module__ or ""
-    return "streamsmc.math" if module.startswith("streamsmc.math") else module.partition(".")[0]
+def _package(value: Any) -> str:
+    return (value.__module__ or "").partition(".")[0]
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether it is defined in this package, so that its source file describes it."""
+    return _package(value) == "streamsmc" and "<locals>" not in value.__qualname__
 
 
 def _is_plain(value: Any) -> bool:
     return (
         isinstance(value, FunctionType)
         and not hasattr(value, "compilable")
-        and _home(value) not in ("numpy", "numba")
+        and _package(value) not in ("numpy", "numba")
     )
 
 

@@ -35,7 +35,7 @@ class Outline:
 
     @property
     def has_transition_density(self) -> bool:
-        return not _is_degenerate(self.laws["transition"])
+        return not is_degenerate(self.laws["transition"])
 
     @property
     def behaviour(self) -> list[float]:
@@ -78,8 +78,8 @@ def _trial(model: Any, rng: PlainGenerator) -> Outline:
             raise mistake(method, "draws its own random numbers; return a distribution instead")
         try:
             law = laws[role] = call(model, values.get("initial"), values.get("observation"), step)
-            _check(law)
-            value = values[role] = _as_numpy(draw(law, rng))
+            check_law(law)
+            value = values[role] = as_numpy(draw(law, rng))
             log_density(law, value)
         except Exception as error:
             raise from_exception(method, error) from None
@@ -107,7 +107,7 @@ def names_of(model: Any, attribute: str, default: tuple[str, ...]) -> tuple[str,
     return names
 
 
-def _check(law: Any) -> None:
+def check_law(law: Any) -> None:
     for leaf in leaves(law):
         if not is_numeric(leaf) or (is_record(leaf) and not hasattr(leaf, "log_density")):
             found = "None" if leaf is None else f"a {type(leaf).__name__}"
@@ -141,9 +141,9 @@ def _check_field(law: Any, name: str, value: Any, subject: str) -> None:
         raise ModelError(f"{subject} is {value}, which is below its lower end {law.lower}")
 
 
-def _is_degenerate(law: Any) -> bool:
+def is_degenerate(law: Any) -> bool:
     if isinstance(law, tuple):
-        return any(map(_is_degenerate, law))
+        return any(map(is_degenerate, law))
     if isinstance(law, MultivariateNormal):
         std = np.sqrt(np.diag(law.cov))
         return not std.all() or np.linalg.eigvalsh(law.cov / np.outer(std, std))[0] < 1e-12
@@ -154,10 +154,10 @@ def _is_degenerate(law: Any) -> bool:
     return not isinstance(law, int | np.integer)  # other particles can match a whole number
 
 
-def _as_numpy(value: Any) -> Any:
+def as_numpy(value: Any) -> Any:
     """NumPy's floats divide by zero as compiled code does."""
     if isinstance(value, tuple):
-        return tuple(map(_as_numpy, value))
+        return tuple(map(as_numpy, value))
     return int(value) if isinstance(value, int | np.integer | np.bool_) else np.float64(value)
 
 

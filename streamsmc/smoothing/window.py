@@ -43,7 +43,8 @@ class Window:
         parts, done, block = [], 0, self.options.block
         while done < len(steps):
             stop = done + self.lag.room(self.emitted, self.count)
-            self._take(steps[done:stop], summaries[done:stop])
+            if stop > done:  # there is no room if the last backward pass raised an error
+                self._take(steps[done:stop], summaries[done:stop])
             done = stop
             ripe = self.lag.ripe(self.engine, self.times, self.emitted, self.count)
             if ripe >= block:
