@@ -8,7 +8,7 @@ import numpy as np
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Bernoulli, Categorical
 from streamsmc.modeling.laws import draw, log_density
-from streamsmc.modeling.outline import PlainGenerator, _check, outline
+from streamsmc.modeling.outline import PlainGenerator, check_law, outline
 from streamsmc.modeling.records import flatten, is_record
 
 REFUSALS = (ValueError, ArithmeticError, AssertionError)
@@ -48,7 +48,7 @@ def _effect(model: Any, places: list[tuple[Any, Step]]) -> list[float] | None:
     for state, step in places:
         laws += [model.transition(state, step), model.observation(state, step)]
     for law in laws:
-        _check(law)
+        check_law(law)
         value = draw(law, rng)
         numbers += flatten((value, log_density(law, value)))
     return None if np.isnan(numbers).any() else numbers
