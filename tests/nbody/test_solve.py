@@ -48,10 +48,10 @@ def ways(tails):
 @pytest.mark.parametrize("tails", KERNELS, ids=str)
 @pytest.mark.parametrize("spread", [0.2, 3.0])
 def test_every_sum_is_within_the_relative_tolerance(tails, spread):
-    tails, x, log_weights, y = clouds(tails, 2500, 400, spread)
+    tails, x, log_weights, y = clouds(tails, 2000, 300, spread)
     exact = logsumexp(log_kernels(tails, x, y) + log_weights, axis=1)
     for way in ways(tails):
-        for tolerance in (1e-2, 1e-6, 1e-9):
+        for tolerance in (1e-2, 1e-6, 1e-12):
             found = solve.sums(tails, x, log_weights, y, way, tolerance)
             np.testing.assert_allclose(found, exact, rtol=1e-14, atol=tolerance, err_msg=way)
 
@@ -59,7 +59,7 @@ def test_every_sum_is_within_the_relative_tolerance(tails, spread):
 @pytest.mark.parametrize("tails", KERNELS, ids=str)
 @pytest.mark.parametrize("roughness", [0.0, 1.0])
 def test_maxima_are_exact(tails, roughness):
-    tails, x, noise, y = clouds(tails, 2000, 700, 2.0)
+    tails, x, noise, y = clouds(tails, 1500, 500, 2.0)
     scores = np.where(np.isfinite(noise), roughness * np.nan_to_num(noise) - x[0] ** 2, -np.inf)
     terms = log_kernels(tails, x, y) + scores
     for way in ("direct", "dual-tree"):

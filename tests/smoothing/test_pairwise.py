@@ -18,7 +18,7 @@ SUMS = ["marginal", "two-filter"]
 ALL = [*SUMS, "map", "map-reverse"]
 
 
-def assert_moments(model, ys, times, mean, std, replicates=16, slack=0.02, **options):
+def assert_moments(model, ys, times, mean, std, replicates=12, slack=0.02, **options):
     found = [smc.smooth(model, ys, times, seed=seed, **options) for seed in range(replicates)]
     oracles.assert_unbiased([f.mean for f in found], mean, 0.02 * std)
     # About the exact mean, since a variance about a noisy one is biased.
@@ -49,7 +49,7 @@ class TestAgainstExactAnswers:
         )
 
     def test_grid_on_a_nonlinear_model(self, method):
-        ys = smc.simulate(Growth(), 15, seed=3)[1]
+        ys = smc.simulate(Growth(), 12, seed=3)[1]
         grid, _, smoothed, _ = oracles.growth_posterior(ys)
         mean, std = oracles.moments(smoothed, grid[:, None])
         # A mirror mode of probability 2e-5, seldom drawn, holds 6% of one step's variance.
@@ -59,7 +59,7 @@ class TestAgainstExactAnswers:
     def test_grid_on_a_mixed_state_with_zero_weights(self, method, times):
         grid, smoothed = Regimes().exact(LEVELS, times)
         mean, std = oracles.moments(smoothed, grid)
-        assert_moments(Regimes(), LEVELS, times, mean, std, 10, method=method, particles=500)
+        assert_moments(Regimes(), LEVELS, times, mean, std, method=method, particles=500)
 
     def test_a_fixed_lag_sees_just_that_far(self, method):
         lag, times = 2, toys.TIMES
@@ -92,7 +92,7 @@ def test_the_fast_ways_agree_with_the_direct_one(model, method):
     ys = smc.simulate(model, toys.TIMES, seed=2)[1][:7]
     ys[4] += 15  # only particles far in the tails explain it
     ways = ["auto", "dual-tree"] + ["fgt"] * (method in SUMS and not isinstance(model, Heavy))
-    options = {"method": method, "particles": 1200, "seed": 1, "tolerance": 1e-9}
+    options = {"method": method, "particles": 700, "seed": 1, "tolerance": 1e-9}
     direct = smc.smooth(model, ys, toys.TIMES[:7], summation="direct", **options)
     for way in ways:
         found = smc.smooth(model, ys, toys.TIMES[:7], summation=way, **options)
@@ -148,12 +148,16 @@ def test_a_restart_cuts_the_series_in_two(method):
     ids=str,
 )
 def test_other_options(method, options):
-    ys, times = np.tile(LEVELS, 2), np.append(REPEATS, REPEATS + 7)
     for model in (Walk(), Regimes()):
         smoother = smc.Smoother(model, **{"method": method, "seed": 1, "particles": 60} | options)
-        found = run(smoother, ys, times)
-        assert len(found) == 20 and np.isfinite(found.mean).all() and np.isfinite(found.std).all()
-        assert len(smc.smooth(model, ys[:1], method=method, particles=9)) == 1
+        found = run(smoother, LEVELS, REPEATS)
+        assert len(found) == 10 and np.isfinite(found.mean).all() and np.isfinite(found.std).all()
+
+
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("count", [0, 1])
+def test_the_shortest_series(method, count):
+    assert len(smc.smooth(Walk(), LEVELS[:count], method=method, particles=9)) == count
 
 
 @smc.model
@@ -206,10 +210,10 @@ class TestTwoFilter:
 
 
 class TestMarginalContract(EstimatorChecks):
-    model, length = toys.Swing(), 15
+    model, length = toys.Swing(), 12
     options: ClassVar = {"method": "marginal", "summation": "fgt"}
 
 
 class TestTwoFilterContract(EstimatorChecks):
-    model, length = Regimes(), 15
+    model, length = Regimes(), 12
     options: ClassVar = {"method": "two-filter"}

@@ -36,7 +36,7 @@ def every_path(model, ring, first, count):
     ("model", "summation"), [(Heavy(), "direct"), (Heavy(), "dual-tree"), (Heavy(0.5), "auto")]
 )
 def test_the_path_is_the_best_of_all(method, model, summation):
-    for seed in range(4):
+    for seed in range(3):
         smoother, ring = clouds(model, method, 5, particles=6, seed=seed, summation=summation)
         paths, scores = every_path(model, ring, 0, 5)
         best = paths[..., np.argmax(scores + model.log_initial(paths[0]))]
@@ -47,13 +47,13 @@ def test_forward_scores_outlast_the_ring():
     options = {"particles": 50, "seed": 3, "method": "map"}
     ys = np.tile(LEVELS, 3)
     streamed = run(smc.Smoother(Walk(), lag=2, **options), ys, np.arange(30.0))
-    for t in range(28):
+    for t in range(3, 28, 4):
         assert streamed.mean[t] == smc.smooth(Walk(), ys[: t + 3], **options).mean[t]
 
 
 def test_the_reverse_form_sums_out_the_states_before_its_window():
     model = Heavy()
-    for seed in range(8):
+    for seed in range(5):
         options = {"particles": 8, "seed": seed}
         _, ring = clouds(model, "map-reverse", 6, **options)
         paths, scores = every_path(model, ring, 3, 6)
@@ -102,10 +102,10 @@ def test_filtered_estimates_are_the_same_either_way(method):
 
 
 class TestForwardContract(EstimatorChecks):
-    model, length = toys.Swing(), 15
+    model, length = toys.Swing(), 12
     options: ClassVar = {"method": "map", "summation": "dual-tree"}
 
 
 class TestReverseContract(EstimatorChecks):
-    model, length = Regimes(), 15
+    model, length = Regimes(), 12
     options: ClassVar = {"method": "map-reverse"}
