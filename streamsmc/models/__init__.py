@@ -7,10 +7,12 @@ from streamsmc.models.linear import Linear
 from streamsmc.models.registry import DEFAULT, load
 from streamsmc.models.sensor import Sensor
 from streamsmc.models.track import Track
+from streamsmc.models.tvar import TVAR
 from streamsmc.models.volatility import Volatility
 
 __all__ = [
     "DEFAULT",
+    "TVAR",
     "Growth",
     "HiddenMarkov",
     "Level",

@@ -16,6 +16,7 @@ BUILT_IN = {
     "linear": "streamsmc.models.linear:Linear",
     "sensor": "streamsmc.models.sensor:Sensor",
     "track": "streamsmc.models.track:Track",
+    "tvar": "streamsmc.models.tvar:TVAR",
     "volatility": "streamsmc.models.volatility:Volatility",
 }
 

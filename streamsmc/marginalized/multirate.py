@@ -1,0 +1,34 @@
+"""Slow parameters on a grid of knots that is coarser than the signal (Fong and Godsill).
+
+The steps are cut into segments of `every`. Within segment s, the parameters are a weighted mean
+of knots s to s + span - 1, so a filter draws one new knot a segment. The spline is the cubic
+B-spline, whose weights are never negative: it keeps within any convex set that holds the knots.
+"""
+
+import numpy as np
+
+INTERPOLATIONS = ("hold", "linear", "spline")
+
+
+def knot_weights(every: int, interpolation: str) -> np.ndarray:
+    """The weights [step in the segment, knot], taken at the middle of each step."""
+    if every < 1:
+        raise ValueError(f"every is {every}; it must be 1 or more")
+    if interpolation not in INTERPOLATIONS:
+        choices = ", ".join(INTERPOLATIONS)
+        raise ValueError(f"interpolation is {interpolation!r}; it must be one of {choices}")
+    gone = (np.arange(every) + 0.5) / every
+    left = 1 - gone
+    if interpolation == "hold":
+        return np.ones((every, 1))
+    if interpolation == "linear":
+        return np.stack([left, gone], axis=1)
+    inner = [4 - 6 * u**2 + 3 * u**3 for u in (gone, left)]
+    return np.stack([left**3, *inner, gone**3], axis=1) / 6
+
+
+def interpolate(knots: np.ndarray, weights: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """The parameters at steps `first` to `stop - 1`, from knots along the first axis."""
+    segments, phases = np.divmod(np.arange(first, stop), len(weights))
+    around = knots[segments[:, None] + np.arange(weights.shape[1])]
+    return np.einsum("tk,tk...->t...", weights[phases], around)
