@@ -1,1 +1,5 @@
 """Streaming analysis of audio."""
+
+from streamsmc.audio.denoiser import Denoised, Denoiser
+
+__all__ = ["Denoised", "Denoiser"]

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import soundfile
+from click.testing import CliRunner
+from matplotlib.image import imread
+
+from streamsmc.cli import main
+from tests.audio.test_denoiser import gain, vowels, white
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["denoise", *map(str, arguments)])
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype", "rate", "channels"),
+    [
+        ("in.wav", "PCM_U8", 8000, 3),
+        ("in.flac", "PCM_24", 22050, 2),
+        ("in.ogg", "VORBIS", 16000, 1),
+        ("in.mp3", "MPEG_LAYER_III", 16000, 1),
+    ],
+)
+def test_the_output_matches_the_input(tmp_path, name, subtype, rate, channels):
+    clean = np.outer(vowels(rate, 0.7), [1, -1, 0.5][:channels])
+    soundfile.write(source := tmp_path / name, clean + white(clean.shape), rate, subtype)
+    target = tmp_path / f"out{source.suffix}"
+    assert run(source, target, "--seed", 1).exit_code == 0
+    (noisy, _), (found, found_rate) = (soundfile.read(p, always_2d=True) for p in (source, target))
+    assert (found.shape, found_rate, soundfile.info(target).subtype) == (noisy.shape, rate, subtype)
+    assert gain(clean, noisy, found) > 6
+
+
+@pytest.mark.parametrize("count", [0, 1, 4000])
+def test_a_file_of_any_length_is_replaced_and_plotted(tmp_path, count):
+    soundfile.write(path := tmp_path / "a.wav", white(count), 8000)
+    result = run(path, path, "--noise-std", 0.02, "--plot", tmp_path / "a.png")
+    assert result.exit_code == 0, result.output
+    found = soundfile.read(path)[0]
+    assert len(found) == count and (count < 100 or found.std() < 0.004)
+    assert imread(tmp_path / "a.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        ("text.wav out.wav", "text.wav cannot be read as audio"),
+        ("absent.wav out.wav", "absent.wav: No such file"),
+        ("in.wav out.txt", "no audio ending"),
+        ("in.wav absent/out.wav", "absent/out.wav: No such file"),
+        ("in.wav out.wav --noise-std 300", "full scale is 1"),
+        ("in.wav out.wav --plot absent/a.png", "there is no folder"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing(tmp_path, monkeypatch, arguments, text):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "text.wav").write_text("not audio")
+    soundfile.write("in.wav", white(100), 8000)
+    result = run(*arguments.split())
+    assert result.exit_code == 1 and text in result.stderr and result.stderr.count("\n") == 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.wav", "text.wav"]
