@@ -19,7 +19,7 @@ def test_an_unknown_name_lists_the_known_ones():
     assert result.exit_code == 2 and "'gps'" in result.stderr and "'sensors'" in result.stderr
 
 
-@pytest.mark.parametrize("command", ["smooth", "feed"])
+@pytest.mark.parametrize("command", ["smooth", "feed", "fit"])
 def test_every_flag_is_documented(command):
     flags = re.findall(r"^  (--[\w-]+)", CliRunner().invoke(main, [command, "-h"]).stdout, re.M)
     documented = re.findall(r"`(--[\w-]+)", (DOCS / "commands.md").read_text())

@@ -90,7 +90,7 @@ def find_header(
                 continue
             score = (
                 len(set(map(plain_name, wanted)) & set(map(plain_name, given))),
-                not any(map(is_datum, given)),
+                not any(is_datum(n) or re.search(r" \d+\.\d+$", n) for n in given),
                 min(len(set(given)), filled) >= filled - 1,
                 any(
                     TIME_WORDS.intersection(words_in(n)) for n in given if n[0] not in "([" and fits
@@ -109,11 +109,11 @@ def first_row(above: list[str], separator: str, header_line: int, width: int) ->
     """A damaged row above the first sound one is still a row, to be read or reported as such."""
     for number, line in enumerate(above[header_line:], header_line + 1):
         _, cells = next(split_rows([line], separator))
-        if not cells or COMMENT.match(line):
+        if not cells or COMMENT.match(line) or not line.strip("- \n"):  # A rule, or no unit.
             continue
         if header_line and any(map(is_datum, cells)):
             return number
-        is_value = is_datum(cells[0]) or (width == 1 and line.strip() and _is_no_name(cells[0]))
+        is_value = is_datum(cells[0]) or (width == 1 and _is_no_name(cells[0]))
         if len(cells) == width and is_value:
             return number
     return len(above) + 1

@@ -37,6 +37,9 @@ def read_records(text: Text, wanted: Sequence[str]) -> Table:
         if (count >= _SAMPLE and not unseen) or len(names) > 10 * _SAMPLE:
             break
 
+    if not names:
+        raise ValueError("no line is a JSON record; if the text is in a code page, give --encoding")
+
     def rows(report: Report) -> Iterator[Row]:
         for number, record in records(report):
             yield number, [record.get(name, "") for name in names]

@@ -104,7 +104,7 @@ def test_a_name_tells_the_code_page(read, name, encoding):
     assert read(content, columns=[name]).values == VALUES
 
 
-@pytest.mark.parametrize("header", ["", "temp\n", "A title\ntemp\n"])
+@pytest.mark.parametrize("header", ["", "temp\n", "A title\ntemp\n", "temp\n-\n"])
 def test_one_column_keeps_its_missing_values(read, header):
     found = read(header + 'nan\n1.5\n""\n  \n#N/A\n2\n3\n4\n')
     assert_array_equal(found.values, [nan, 1.5, nan, nan, 2, 3, 4])
@@ -162,6 +162,11 @@ def test_a_unit_stays_with_its_name_in_a_table_split_by_spaces(read):
     assert read(table("time [s] temp (C)\n", "{t} {v}\n")).names == ["temp (C)"]
 
 
+def test_a_damaged_first_row_is_no_header(read):
+    found = read("temp\nabout 20.5\n21\n22\n20\n")
+    assert found.names == ["temp"] and "(line 2): left out" in found.notes
+
+
 def test_a_guess_among_columns_is_said(read):
     found = read("id,time,unit,hum,temp\n7,1,3,40.5,20\n8,2,3,41.5,21\n9,3,3,40.1,20\n")
     assert found.names == ["hum"] and "--column" in found.notes
@@ -206,6 +211,7 @@ def test_gpx(read):
     [
         ("", {}, "empty"),
         ("time,temp\n", {}, "no rows"),
+        ('{"a": "\\x"}\n' * 2, {}, "no line is a JSON record"),
         (b"PK\x03\x04", {}, "workbook"),
         (b"\x1f\x8b\x08", {}, "gzip"),
         ("<html><p></html>", {}, "line 1 is not XML"),
