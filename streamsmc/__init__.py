@@ -11,13 +11,21 @@ from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
+from streamsmc.variable_rate.definition import Exponential, variable_rate_model
+from streamsmc.variable_rate.knots import find_knots
+from streamsmc.variable_rate.outline import Knot
 
 __all__ = [
     "Bernoulli",
     "Categorical",
     "Estimates",
+<<<<<<< HEAD
     "Fit",
+=======
+    "Exponential",
+>>>>>>> fb58f3c (Add the variable-rate engine, with curve and manoeuvre)
     "Gamma",
+    "Knot",
     "Laplace",
     "ModelError",
     "MultivariateNormal",
@@ -30,10 +38,15 @@ __all__ = [
     "Uniform",
     "conditionally_linear",
     "distribution",
+<<<<<<< HEAD
     "fit",
+=======
+    "find_knots",
+>>>>>>> fb58f3c (Add the variable-rate engine, with curve and manoeuvre)
     "math",
     "model",
     "models",
     "simulate",
     "smooth",
+    "variable_rate_model",
 ]

@@ -1,9 +1,11 @@
 """The built-in models, and finding a model by name."""
 
+from streamsmc.models.curve import Curve
 from streamsmc.models.growth import Growth
 from streamsmc.models.hmm import HiddenMarkov
 from streamsmc.models.level import Level
 from streamsmc.models.linear import Linear
+from streamsmc.models.manoeuvre import Manoeuvre
 from streamsmc.models.registry import DEFAULT, load
 from streamsmc.models.sensor import Sensor
 from streamsmc.models.track import Track
@@ -13,10 +15,12 @@ from streamsmc.models.volatility import Volatility
 __all__ = [
     "DEFAULT",
     "TVAR",
+    "Curve",
     "Growth",
     "HiddenMarkov",
     "Level",
     "Linear",
+    "Manoeuvre",
     "Sensor",
     "Track",
     "Volatility",

@@ -10,10 +10,12 @@ from typing import Any
 
 DEFAULT = "sensor"
 BUILT_IN = {
+    "curve": "streamsmc.models.curve:Curve",
     "growth": "streamsmc.models.growth:Growth",
     "hmm": "streamsmc.models.hmm:HiddenMarkov",
     "level": "streamsmc.models.level:Level",
     "linear": "streamsmc.models.linear:Linear",
+    "manoeuvre": "streamsmc.models.manoeuvre:Manoeuvre",
     "sensor": "streamsmc.models.sensor:Sensor",
     "track": "streamsmc.models.track:Track",
     "tvar": "streamsmc.models.tvar:TVAR",

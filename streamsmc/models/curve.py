@@ -1,0 +1,54 @@
+"""A curve of straight pieces, with an unknown number of bends and jumps."""
+
+from streamsmc.modeling.continuous import Normal, StudentT
+from streamsmc.modeling.definition import Step, positive
+from streamsmc.variable_rate.definition import Exponential, variable_rate_model
+from streamsmc.variable_rate.outline import Knot
+
+Line = tuple[float, float]
+
+
+@variable_rate_model
+class Curve:
+    """`noise` is the std of a reading, and `spacing` the mean time between knots.
+
+    At a knot the level takes a Cauchy step, which is mostly lost in the noise but can be a jump of
+    any size, and a new slope is drawn. `rise` is the typical change that a slope makes over one
+    `spacing`, as a multiple of `noise`. With `rise=0` the pieces are flat: a changepoint model.
+    """
+
+    noise: float = 1.0
+    spacing: float = 100.0
+    rise: float = 5.0
+
+    state_names = ("level", "slope")
+    default_particles = 500
+    default_moves = 12
+
+    def __post_init__(self) -> None:
+        positive(self, "noise", "spacing")
+        positive(self, "rise", or_zero=True)
+
+    def initial(self) -> tuple[StudentT, StudentT]:
+        return StudentT(1.0, 0.0, 1e6 * self.noise), self._slope()
+
+    def initial_proposal(self, y: float, step: Step) -> tuple[Normal, StudentT]:
+        return Normal(y, self.noise), self._slope()
+
+    def gap(self, knot: Knot) -> Exponential:
+        return Exponential(self.spacing)
+
+    def transition(self, knot: Knot, gap: float) -> tuple[StudentT, StudentT]:
+        level, slope = knot.value
+        return StudentT(1.0, level + slope * gap, self.noise), self._slope()
+
+    def between(self, before: Knot, after: Knot, time: float) -> Line:
+        level, slope = before.value
+        return level + slope * (time - before.time), slope
+
+    def observation(self, line: Line, step: Step) -> Normal:
+        return Normal(line[0], self.noise)
+
+    def _slope(self) -> StudentT:
+        # Never quite 0, because a knot's value must have a density.
+        return StudentT(2.0, 0.0, max(self.rise, 1e-9) * self.noise / self.spacing)

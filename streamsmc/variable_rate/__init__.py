@@ -1,0 +1,1 @@
+"""Filtering and smoothing when the state arrives at random times, as knots."""
