@@ -28,6 +28,7 @@ class Manoeuvre:
     speed: float = 10.0
 
     state_names = ("x", "vx", "ax", "y", "vy", "ay")
+    default_particles = 500
     default_moves = 24
 
     def __post_init__(self) -> None:

@@ -87,7 +87,7 @@ def trace(
     knots, pair = chains.knots, np.empty((2, last.shape[1]))
     top = 0
     for j in range(len(nodes)):
-        node, bottom, old = np.int64(nodes[j]), top, 0
+        node, bottom, old = nodes[j], top, 0
         while node >= 0 and old < 2:
             if top + 2 > len(knots):
                 return False
@@ -121,7 +121,7 @@ def _splice(
     pair: np.ndarray,
 ) -> int:
     """Choose the node that comes before `node`."""
-    parent, rng = np.int64(tree.parents[node]), generator(key, 0)
+    parent, rng = tree.parents[node], generator(key, 0)
     s = int(steps[count_before(steps, tree.knots[node, 0]), INDEX]) - offers.first
     low, high = offers.bounds[s], offers.bounds[s + 1]
     below, mass = offers.cumulative[low, 0], offers.cumulative[high, 0] - offers.cumulative[low, 0]
@@ -130,7 +130,7 @@ def _splice(
     current = _join(laws, steps, tree, parent, node, True, pair)
     for _ in range(attempts):
         other = low + in_force(offers.cumulative[low:high], below + mass * rng.uniform())
-        rival = np.int64(tree.parents[other])
+        rival = tree.parents[other]
         if rival < 0 or rival == parent:
             continue
         offered = _join(laws, steps, tree, rival, node, True, pair)

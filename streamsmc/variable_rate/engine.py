@@ -76,7 +76,7 @@ class VariableRate(KnotFilter):
         """Equally likely trajectories from step `first` on, moved about up to step `stop`."""
         tree, particles = self.tree, len(self.weights)
         steps, since = self.steps(count - self.held, count), self.steps(first, count)[0, TIME]
-        ends, nodes = np.empty(particles, np.uint32), np.empty(particles, np.int32)
+        ends, nodes = np.empty(particles, np.uint32), np.empty(particles, np.int64)
         last = np.empty((particles, self.compiled.width))
         systematic(self.weights, self.key(count, _ENDS), ends)
         backward.ancestry(tree, self.cloud, ends, steps[-1, TIME], nodes, last)

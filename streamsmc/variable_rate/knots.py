@@ -6,9 +6,11 @@ import numpy as np
 
 from streamsmc.filtering.estimates import Estimates
 
+_LEVELS = (0.16, 0.5, 0.84)
+
 
 class Knots(NamedTuple):
-    """For each knot: the mean and std of its time, and the probability that it is there."""
+    """Each knot's median time, half of its central 68% interval, and the chance that it exists."""
 
     time: np.ndarray
     std: np.ndarray
@@ -27,16 +29,15 @@ def find_knots(estimates: Estimates, *, within: int = 9, probability: float = 0.
     if not 0 < probability <= 1:
         raise ValueError(f"probability is {probability}; it must be above 0 and at most 1")
     chances = estimates.mean[:, estimates.names.index("knot")].copy()
-    widths = np.diff(estimates.time, prepend=estimates.time[:1])
-    middles = estimates.time - widths / 2  # a knot is somewhere between two readings
+    edges = np.append(estimates.time[:1], estimates.time)  # a knot is between two readings
     found, spans = [], np.convolve(np.append(chances, 0), np.ones(within))
     for end in np.argsort(-spans, kind="stable"):
         if spans[end] < probability:
             break
         span = slice(max(end + 1 - within, 0), end + 1)
         if (total := chances[span].sum()) >= probability:
-            time = chances[span] @ middles[span] / total
-            spread = chances[span] @ ((middles[span] - time) ** 2 + widths[span] ** 2 / 12)
-            found.append((time, np.sqrt(spread / total), min(total, 1.0)))
+            reached = np.cumsum(np.append(0.0, chances[span])) / total
+            low, time, high = np.interp(_LEVELS, reached, edges[span.start : span.stop + 1])
+            found.append((time, (high - low) / 2, min(total, 1.0)))
             chances[span] = 0.0
     return Knots(*np.reshape(sorted(found), (-1, 3)).T)

@@ -36,7 +36,7 @@ def rejuvenate(
     """Each move's span ends at the last of `steps`, and is more often short than long."""
     laws, steps, work, tree = borrow((laws, steps, work, tree))
     now, t = steps[-1, TIME], int(steps[-1, INDEX])
-    chain, nodes = np.empty((2 * _LONGEST, cloud.shape[1])), np.empty(_LONGEST, np.int32)
+    chain, nodes = np.empty((2 * _LONGEST, cloud.shape[1])), np.empty(_LONGEST, np.int64)
     for i in range(cloud.shape[2]):
         rng = generator(key, i)
         known = _recent(tree, tree.leaves[i], steps[0, TIME], nodes)

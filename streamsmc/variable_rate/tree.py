@@ -23,14 +23,14 @@ class Tree(NamedTuple):
 
 
 def allocate(nodes: int, width: int, particles: int) -> Tree:
-    require_memory(nodes * (8 * width + 16))
+    require_memory(nodes * (8 * width + 20))
     return Tree(
         np.zeros((nodes, width)),
-        np.zeros(nodes, np.int32),
+        np.zeros(nodes, np.int64),
         np.zeros(nodes, np.int64),
         np.zeros(nodes, np.float32),
         np.zeros(1, np.int64),
-        np.zeros(particles, np.int32),
+        np.zeros(particles, np.int64),
     )
 
 
@@ -66,7 +66,7 @@ def prune(tree: Tree, since: float, window: int) -> None:
         if depths[node] and parent >= 0:
             depths[parent] = max(depths[parent], depths[node] - (tree.knots[node, 0] <= since))
 
-    places = np.empty(used, np.int32)
+    places = np.empty(used, np.int64)
     tree.used[0] = 0
     for node in range(used):
         places[node] = -1
