@@ -12,10 +12,9 @@ from streamsmc.modeling.functions import referenced_modules
 from streamsmc.modeling.laws import draw, leaves, log_density
 from streamsmc.modeling.outline import (
     PlainGenerator,
-    _as_numpy,
-    _check,
-    _common,
-    _is_degenerate,
+    as_numpy,
+    check_law,
+    is_degenerate,
     names_of,
 )
 from streamsmc.modeling.records import flatten, is_record
@@ -62,7 +61,7 @@ class _Trial:
         if hasattr(model, "initial_gap"):
             self.gap("initial_gap", before)
         after = Knot(np.float64(gap), self.value(size, "transition", before, np.float64(gap)))
-        if _is_degenerate(self.laws["transition"]):
+        if is_degenerate(self.laws["transition"]):
             raise mistake(model.transition, "has a component with no noise; give each a little")
 
         step = Step(1, after.time / 2, after.time / 2, (np.float64(1),) * len(input_names))
@@ -74,11 +73,11 @@ class _Trial:
         if hasattr(model, "initial_proposal"):
             self.value(size, "initial_proposal", y, step)
 
-        knot = Knot(0.0, _common(before.value, iter(flatten(after.value))))
+        knot = Knot(0.0, _widest(before.value, iter(flatten(after.value))))
         draws = [flatten(draw(self.laws["transition"], self.rng)) for _ in range(_DRAWS)]
         spreads = np.median(np.abs(np.diff(np.array(draws, float), axis=0)), axis=0)
         spreads[[isinstance(part, int) for part in flatten(after.value)]] = 0.0
-        continuous = not isinstance(gap, int) and not _is_degenerate(self.laws["gap"])
+        continuous = not isinstance(gap, int) and not is_degenerate(self.laws["gap"])
         ahead = hasattr(model, "between") and _reads_argument(model.between, 2)
         return Outline(
             knot, y, self.names(state), input_names, behaviour, spreads, ahead, continuous
@@ -91,14 +90,13 @@ class _Trial:
         try:
             return method(*arguments)
         except Exception as error:
-            error.__traceback__ = error.__traceback__ and error.__traceback__.tb_next
             raise from_exception(method, error) from None
 
     def sample(self, role: str, *arguments: Any) -> Any:
         law = self.laws[role] = self.call(role, *arguments)
         try:
-            _check(law)
-            value = _as_numpy(draw(law, self.rng))
+            check_law(law)
+            value = as_numpy(draw(law, self.rng))
             log_density(law, value)
         except Exception as error:
             raise mistake(getattr(self.model, role), str(error)) from None
@@ -126,7 +124,7 @@ class _Trial:
             raise mistake(self.model.between, "must return a number, or a tuple of numbers")
         if len(flatten(state)) < len(flatten(before.value)):
             raise mistake(self.model.between, "must return a knot's components, then any others")
-        return _as_numpy(state)
+        return as_numpy(state)
 
     def names(self, state: Any) -> tuple[str, ...]:
         size, subject = len(flatten(state)), f"{type(self.model).__name__}.state_names"
@@ -137,6 +135,13 @@ class _Trial:
         if set(names) & set(ADDED_NAMES):
             raise ModelError(f"{subject} must leave out 'knot' and 'age', which are always added")
         return names + ADDED_NAMES
+
+
+def _widest(first: Any, later: Any) -> Any:
+    """A value whose components are whole numbers only where the `later` ones are too."""
+    if isinstance(first, tuple):
+        return tuple(_widest(part, later) for part in first)
+    return first if isinstance(next(later), int) else float(first)
 
 
 def _reads_argument(method: Any, position: int) -> bool:
