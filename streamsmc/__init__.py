@@ -19,11 +19,8 @@ __all__ = [
     "Bernoulli",
     "Categorical",
     "Estimates",
-<<<<<<< HEAD
-    "Fit",
-=======
     "Exponential",
->>>>>>> fb58f3c (Add the variable-rate engine, with curve and manoeuvre)
+    "Fit",
     "Gamma",
     "Knot",
     "Laplace",
@@ -38,11 +35,8 @@ __all__ = [
     "Uniform",
     "conditionally_linear",
     "distribution",
-<<<<<<< HEAD
-    "fit",
-=======
     "find_knots",
->>>>>>> fb58f3c (Add the variable-rate engine, with curve and manoeuvre)
+    "fit",
     "math",
     "model",
     "models",
