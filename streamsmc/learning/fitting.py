@@ -82,13 +82,16 @@ def fit(
     if not isinstance(iterations, numbers.Integral) or iterations < 1:
         raise ValueError(f"iterations is {iterations!r}; it must be a whole number, 1 or more")
     if hasattr(model, "_engine"):
-        raise ValueError(f"{type(model).__name__} cannot be fitted; fit takes an @smc.model")
+        raise ValueError(
+            f"fit is for an @smc.model such as level or volatility; {type(model).__name__} has "
+            "an engine of its own (sensor and track tune themselves)"
+        )
     steps = _steps(model, ys, times, inputs)
     series = series_for(Space(model, fixed, free, bounds), steps, particles, resolve_seed(seed))
     with _Trace(series.space, progress) as trace, np.errstate(all="ignore"):
         point, height = series.space.start, series.log_likelihood(series.space.start)
         trace.add(point, height)
-        rough = search(series, lambda value: trace.show("searching", value))
+        rough = search(series, point, lambda value: trace.show("searching", value))
         if (found := series.log_likelihood(rough)) > height:
             point, height = rough, found
         update: Any = METHODS[method](series)
@@ -103,9 +106,12 @@ def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
     shapes, optional = outline(model), getattr(model, "inputs_optional", False)
     maker = StepMaker(shapes.observation_size, shapes.input_names, optional)
     steps = maker.many(ys, times, inputs, 0, 0.0)
-    seen = (~np.isnan(steps[:, -maker.size :]).all(axis=1)).sum()
+    ys = steps[:, -maker.size :]
+    seen = (~np.isnan(ys).all(axis=1)).sum()
     if seen < 2:
         raise ValueError(f"fitting needs 2 or more readings that are not missing, not {seen}")
+    if np.all(np.nan_to_num(np.fmax.reduce(ys) - np.fmin.reduce(ys)) == 0):
+        raise ValueError("the readings are all the same, so there is nothing to fit")
     return steps
 
 

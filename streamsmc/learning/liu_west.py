@@ -15,7 +15,7 @@ from streamsmc.math.reductions import normalize
 from streamsmc.modeling.kernels import run
 
 _SHRINK = 0.98
-_FIRST_SPREAD, _LEAST_SPREAD = 1.5, 3.0
+_FIRST_SPREAD, _LEAST_SPREAD = 1.0, 3.0
 _DRAW, _SELECT, _JITTER = range(134, 137)
 
 
@@ -34,11 +34,13 @@ class LiuWest:
         names = ("points", "rows", "states", "log_weights", "weights")
         self.state = {f"cloud.{name}": getattr(self, name) for name in names}
 
+    def restart(self, t: int) -> None:
+        self._adopt(t)
+        self.points[:] = self.position.point
+        self._jitter(t, np.where(self.position.space.curved, 1, self._units()) * _FIRST_SPREAD)
+
     def observe(self, t: int) -> None:
         source, model, slot = self.source, self.source.compiled, t % self.source.options.capacity
-        if t == 1:
-            self._adopt(0)
-            self._jitter(0, np.where(self.position.space.curved, 1, self._units()) * _FIRST_SPREAD)
         step = source.ring.steps[slot]
         y = step[-source.observation_size :]
         guided = model.has("proposal") and source.options.filter != "bootstrap"

@@ -5,9 +5,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from streamsmc.filtering.engine import Options
+from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.learning.liu_west import LiuWest
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.learning.recursive import OnlineEM, RecursiveLikelihood
+from streamsmc.learning.review import Review
 from streamsmc.learning.space import Space
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.smoothing.particle import ParticleSmoother
@@ -18,6 +20,9 @@ class Rule(Protocol):
 
     state: dict[str, np.ndarray]
 
+    def restart(self, t: int) -> None:
+        """Begin afresh, from the position and the filter's cloud at step t."""
+
     def observe(self, t: int) -> None:
         """Take in step t, after the filter has."""
 
@@ -25,16 +30,20 @@ class Rule(Protocol):
         """Move the position. Called after every `PERIOD` steps."""
 
 
+_STUCK = 20  # equal readings in a row
 _RULES: dict[str, Any] = {"gradient": RecursiveLikelihood, "em": OnlineEM, "liu-west": LiuWest}
 
 
-class LearningSmoother(ParticleSmoother):
+class LearningFilter(ParticleFilter):
     """Parameters change at fixed indices, so it does not matter how the stream is cut."""
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         settings = options.learn or {}
         if hasattr(model, "_engine"):
-            raise ValueError(f"learn is for an @smc.model, which {type(model).__name__} is not")
+            raise ValueError(
+                f"learn is for an @smc.model such as level or volatility; {type(model).__name__} "
+                "has an engine of its own, so leave it out (sensor and track tune themselves)"
+            )
         if options.method == "exact":
             raise ValueError('learn needs particles, so method cannot be "exact"')
         super().__init__(model, options, seed)
@@ -43,7 +52,9 @@ class LearningSmoother(ParticleSmoother):
         except ValueError as error:
             raise ValueError(f"learn: {error}") from None
         self._position = Position(self, space)
+        self._review = Review(self._position)
         self._rule: Rule = _RULES[settings["method"]](self._position, float(settings["memory"]))
+        self._reading, self._repeats = np.full(self.observation_size, np.nan), np.zeros(1, np.int64)
 
     @property
     def model(self) -> Any:
@@ -55,16 +66,33 @@ class LearningSmoother(ParticleSmoother):
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        learned = self._position.state | self._rule.state
-        return super().state | {f"learn.{name}": array for name, array in learned.items()}
+        own = {"reading": self._reading, "repeats": self._repeats}
+        own |= self._position.state | self._rule.state | self._review.state
+        return super().state | {f"learn.{name}": array for name, array in own.items()}
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        for row in range(len(steps)):
+        for row, step in enumerate(steps):
+            before = self.health[0]
             super().filter(steps[row : row + 1], summaries[row : row + 1])
             with np.errstate(all="ignore"):
-                if (t := int(steps[row, INDEX])) == 1:
-                    self._position.measure(t, 1.0)
-                if t:
-                    self._rule.observe(t)
-                if t and t % PERIOD == 0:
-                    self._rule.update(t)
+                self._learn(int(step[INDEX]), step, self.health[0] - before)
+
+    def _learn(self, t: int, step: np.ndarray, evidence: float) -> None:
+        y = step[-self.observation_size :]
+        self._repeats[0] = self._repeats[0] + 1 if y.tobytes() == self._reading.tobytes() else 0
+        self._reading[:] = y
+        # A stuck sensor would drive its noise to zero. Only a density can be above 1, so a run of
+        # equal counts is not taken for one.
+        if self._repeats[0] >= _STUCK and evidence > 0 and not np.isnan(y).all():
+            self._review.begin(t)
+        elif self._review.observe(t, step, evidence) or t == 1:
+            self._position.measure(t, 1.0)
+            self._rule.restart(t)
+        elif t:
+            self._rule.observe(t)
+            if t % PERIOD == 0:
+                self._rule.update(t)
+
+
+class LearningSmoother(ParticleSmoother, LearningFilter):
+    """Any of the smoothing methods, on a filter that learns."""

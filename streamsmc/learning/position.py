@@ -9,6 +9,7 @@ from streamsmc.learning.information import simulated_information
 from streamsmc.learning.space import Space
 
 PERIOD = 10  # readings between changes to the parameters
+_LEAST_CURVED = 0.02
 _ODDS_REACH, _LOG_REACH = 10.0, 30.0
 
 
@@ -25,7 +26,7 @@ class Position:
         self.state = {name: getattr(self, name) for name in names}
         self.state["parameters"] = source.compiled.parameters
 
-        # A stuck sensor would drive its noise down for ever, and it must be able to come back.
+        # A parameter that the readings push towards its bound must be able to come back.
         odds = space.odds
         reach = np.where(odds, _ODDS_REACH, np.where(space.curved, _LOG_REACH, np.inf))
         middle = np.where(odds, 0.0, space.start)
@@ -38,6 +39,8 @@ class Position:
     def measure(self, t: int, share: float) -> None:
         """Bring `information` this share of the way to its value at step t."""
         found = simulated_information(self.source, t, self.variants, self.gaps)
+        # A rare event may not come up among the draws, which would make its odds look unmeasured.
+        np.fill_diagonal(found, np.maximum(found.diagonal(), _LEAST_CURVED * self.space.curved))
         if np.isfinite(found).all():
             self.information += share * (found - self.information)
 

@@ -12,7 +12,7 @@ from streamsmc.learning.paris import Paris
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.learning.statistics import Statistics
 
-_YOUNGEST = 60.0
+_YOUNGEST = 100.0
 _TREND = 0.05  # the share of the latest update in the running trend
 _WILDEST_SCORE = 50.0  # in standard deviations
 _LEAST_INFORMATION = 0.01  # of the readings, as a share of the complete data's
@@ -33,6 +33,14 @@ class _Recursion:
             "trend": self.trend,
             "spread": self.spread,
         }
+
+    def restart(self, t: int) -> None:
+        self.paris.sums[:] = self.paris.totals[:] = self.paris.counts[:] = self.trend[:] = 0.0
+        self.age[0], self.spread[:], self.paris.limits[:] = (
+            _YOUNGEST,
+            np.eye(len(self.trend)),
+            np.inf,
+        )
 
     def observe(self, t: int) -> None:
         self.paris.advance(t, 1 - self._forgetting(), self.position.variants, self.position.gaps)

@@ -12,14 +12,17 @@ import numpy as np
 from streamsmc.learning.series import Series
 
 _READINGS, _SWEEPS = 1000, 8
+_PLATEAU = 8  # rungs
 _CURVED_RUNGS = np.array([0.7, 1.5, *np.arange(3, 46, 2.0)])
 _STRAIGHT_RUNGS = 3e3 * 3.0 ** np.arange(28)  # in nudges
 
 
-def search(whole: Series, report: Callable[[float], None]) -> np.ndarray:
+def search(
+    whole: Series, point: np.ndarray, report: Callable[[float], None] = lambda _: None
+) -> np.ndarray:
     seen = ~np.isnan(whole.steps[:, -whole.compiled.outline.observation_size :]).all(axis=1)
     series = whole.head(int(np.searchsorted(seen.cumsum(), _READINGS)) + 1)
-    point = _sweep(series, series.space.start, np.arange(len(series.space)), report)
+    point = _sweep(series, point, np.arange(len(point)), report)
     # A coefficient near its bound is often a lesser peak, which no single move can leave.
     if (odds := series.space.odds).any():
         other = _sweep(series, np.where(odds, 0.0, point), np.flatnonzero(~odds), report)
@@ -34,7 +37,7 @@ def _sweep(
     for _ in range(_SWEEPS):
         settled = True
         for k in axes:
-            tolerance = 1 + 2 * series.noise(point)
+            tolerance = 1 + 2 * np.nan_to_num(series.noise(point))
             point, before, after = _along(series, point, k, tolerance)
             settled &= abs(after - before) < 2 * tolerance and tolerance < 50
             report(after)
@@ -60,27 +63,41 @@ def _along(
     look(0.0)
     flat = []  # the directions in which it never falls away
     for direction in (1, -1):
-        best, falls = tried[0.0], 0
+        best, falls, level = tried[0.0], 0, 0
         for offset in direction * rungs[np.abs(point[k] + direction * rungs) <= space.limit[k]]:
-            best = max(best, look(offset))
+            level = level + 1 if abs(look(offset) - best) < 2 * tolerance else 0
+            best = max(best, tried[offset])
             falls = falls + 1 if tried[offset] < best - 2 * tolerance else 0
-            if falls == 2:
+            # Further down a plateau lie scales so small that rounding would pass for a good fit.
+            if falls == 2 or (level == _PLATEAU and direction < 0 and space.curved[k]):
                 break
         flat += [] if falls else [direction]
+    if len(flat) == 1 and space.curved[k]:  # a low peak may hide just before the fall
+        for _ in range(3):
+            edge = _edge(tried, tolerance, flat[0])
+            if beyond := [offset for offset in tried if (offset - edge) * flat[0] < 0]:
+                look((edge + max(beyond, key=lambda offset: offset * flat[0])) / 2)
     for _ in range(2):
         if (vertex := _vertex(tried)) is not None:
             look(vertex)
 
-    best = max(tried.values())
-    good = [offset for offset, value in tried.items() if value >= best - tolerance]
     if len(flat) == 1 and space.curved[k]:
         # On a plateau, stand at its edge, where the parameter still has an effect.
-        chosen = min(good, key=lambda offset: offset * flat[0])
+        chosen = _edge(tried, tolerance, flat[0])
     elif flat:
-        chosen = min(good, key=abs)
+        chosen = min(_good(tried, tolerance), key=abs)
     else:
         chosen = max(tried, key=tried.__getitem__)
     return moved(chosen), tried[0.0], tried[chosen]
+
+
+def _good(tried: dict[float, float], tolerance: float) -> list[float]:
+    best = max(tried.values())
+    return [offset for offset, value in tried.items() if value >= best - tolerance]
+
+
+def _edge(tried: dict[float, float], tolerance: float, flat: int) -> float:
+    return min(_good(tried, tolerance), key=lambda offset: offset * flat)
 
 
 def _vertex(tried: dict[float, float]) -> float | None:

@@ -14,7 +14,7 @@ from streamsmc.learning.chains import ChainSeries
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
 from streamsmc.math.random import derive
-from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
 from streamsmc.smoothing import backward
@@ -26,20 +26,38 @@ _NO_SUMMARIES = np.empty((0, 4, 1))
 
 
 class ParticleSeries:
-    """Every call uses the same random numbers, until `reseed`."""
+    """Every call uses the same random numbers, until `reseed`.
+
+    Steps from the middle of a stream go on from `cloud`, equally likely states [component, draw].
+    """
 
     exact = False
 
-    def __init__(self, space: Space, steps: np.ndarray, particles: int, seed: int) -> None:
-        self.space, self.steps, self.particles = space, steps, particles
-        options = _options(min(len(steps), _BLOCK + _OVERLAP), particles)
+    def __init__(
+        self,
+        space: Space,
+        steps: np.ndarray,
+        particles: int,
+        seed: int,
+        cloud: np.ndarray | None = None,
+    ) -> None:
+        self.space, self.steps, self.particles, self.cloud = space, steps, particles, cloud
+        options = filter_options(min(len(steps), _BLOCK + _OVERLAP), particles)
         self._filter = ParticleFilter(space.model(space.start), options, seed)
         self.compiled = self._filter.compiled
 
     def head(self, count: int) -> "ParticleSeries":
         """A cheaper stand-in, for rough work."""
-        seed = self._filter.key(0, -1)
-        return ParticleSeries(self.space, self.steps[:count], (self.particles + 1) // 2, seed)
+        seed, cloud = self._filter.key(0, -1), None if self.cloud is None else self.cloud[:, ::2]
+        return ParticleSeries(
+            self.space, self.steps[:count], (self.particles + 1) // 2, seed, cloud
+        )
+
+    def last_cloud(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states and weights that the latest call ended with."""
+        ring = self._filter.ring
+        slot = int(self.steps[-1, INDEX]) % len(ring.steps)
+        return ring.states[slot], ring.weights[slot]
 
     def reseed(self) -> None:
         self._filter.seed[0] = self._filter.key(0, -2)
@@ -89,7 +107,12 @@ class ParticleSeries:
         return source.health[0], pairs
 
     def _begin(self, point: np.ndarray) -> bool:
-        self._filter.totals[:] = 0.0
+        source = self._filter
+        source.totals[:] = 0.0
+        if self.cloud is not None:
+            slot = int(self.steps[0, INDEX] - 1) % source.options.capacity
+            source.ring.states[slot], source.ring.weights[slot] = self.cloud, 1 / self.particles
+            source.log_weights[:] = -np.log(self.particles)
         return _put(self.space, point, self.compiled)
 
 
@@ -101,7 +124,7 @@ class KalmanSeries:
     def __init__(self, space: Space, steps: np.ndarray) -> None:
         self.space, self.steps = space, steps
         self.compiled = CompiledModel(space.model(space.start))
-        self._kalman = Kalman(self.compiled, _options(len(steps), 1), 0)
+        self._kalman = Kalman(self.compiled, filter_options(len(steps), 1), 0)
 
     def head(self, count: int) -> "KalmanSeries":
         return KalmanSeries(self.space, self.steps[:count])
@@ -169,7 +192,7 @@ def _put(space: Space, point: np.ndarray, compiled: CompiledModel) -> bool:
     return parameters is not None
 
 
-def _options(lag: int, particles: int) -> Options:
+def filter_options(lag: int, particles: int) -> Options:
     return Options(
         lag=lag,
         block=1,

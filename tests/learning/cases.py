@@ -4,6 +4,7 @@ import numpy as np
 from scipy import optimize
 
 import streamsmc as smc
+from streamsmc.filtering.steps import StepMaker
 from streamsmc.math import sqrt
 
 
@@ -67,3 +68,7 @@ def maximum(log_likelihood, start):
             lambda p: np.nan_to_num(-log_likelihood(*p), nan=np.inf), start, method="Nelder-Mead"
         )
     return -found.fun
+
+
+def steps_of(ys):
+    return StepMaker(ys.shape[1], (), False).many(ys, None, None, 0, 0.0)
