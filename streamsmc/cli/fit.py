@@ -72,6 +72,8 @@ def fit(
             click.echo(f"{field.name} = {text}")
     if not found.converged:
         click.echo("Note: the fit was still improving; raise --iterations", err=True)
+    if found.collapses:
+        click.echo(f"Note: the model cannot explain {found.collapses:,} of the readings", err=True)
     if trace:
         _write_trace(found.trace, trace)
 

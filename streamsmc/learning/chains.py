@@ -15,7 +15,7 @@ from streamsmc.modeling.compiled import CompiledModel
 class ChainSeries:
     """Its pairs are all the pairs of states, weighted by their probabilities."""
 
-    exact = True
+    exact, collapses = True, 0
 
     def __init__(self, space: Space, steps: np.ndarray, sizes: list[int]) -> None:
         self.space, self.steps, self.sizes = space, steps, sizes

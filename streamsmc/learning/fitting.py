@@ -34,12 +34,13 @@ class Fit:
 
     `trace` maps "log_likelihood" and each learned parameter to an array with a row an iteration.
     The first row is the start, and the last is `model`. `converged` is False if the iterations ran
-    out first.
+    out first. `collapses` counts the readings that `model` cannot explain, which were left out.
     """
 
     model: Any
     log_likelihood: float
     converged: bool
+    collapses: int
     trace: dict[str, np.ndarray] = field(repr=False)
 
 
@@ -92,14 +93,18 @@ def fit(
         point, height = series.space.start, series.log_likelihood(series.space.start)
         trace.add(point, height)
         rough = search(series, point, lambda value: trace.show("searching", value))
-        if (found := series.log_likelihood(rough)) > height:
-            point, height = rough, found
+        point = rough if series.log_likelihood(rough) > height else point
+        if series.log_likelihood(point) == -np.inf or series.collapses > len(steps) / 2:
+            raise ValueError(
+                f"no parameters were found with which {type(model).__name__} explains the "
+                "readings; check its observation and initial laws, and what is fixed or bounded"
+            )
         update: Any = METHODS[method](series)
         if not update.applies(point):
             update = Direct(series, point)
         point, converged = _converge(series, update, point, iterations, trace)
         trace.add(point, series.log_likelihood(point))
-    return trace.result(converged)
+    return trace.result(converged, series.collapses)
 
 
 def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
@@ -191,7 +196,7 @@ class _Trace:
             line = f"{stage}: log-likelihood {height:.8g}"
             print(f"\r{line:50}" if self.live else f"{line}\n", end="", file=sys.stderr, flush=True)
 
-    def result(self, converged: bool) -> Fit:
+    def result(self, converged: bool, collapses: int) -> Fit:
         trace = {name: [getattr(model, name) for model in self.models] for name in self.space.names}
         arrays = {k: np.array(v) for k, v in ({"log_likelihood": self.heights} | trace).items()}
-        return Fit(self.models[-1], self.heights[-1], converged, arrays)
+        return Fit(self.models[-1], self.heights[-1], converged, collapses, arrays)

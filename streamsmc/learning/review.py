@@ -65,12 +65,12 @@ class Review:
         """Start a new stretch after step t."""
         self.counts[0] = 0
         ring, slot = self.source.ring, t % self.source.options.capacity
-        chosen = np.empty(self.cloud.shape[1], np.uint32)
+        chosen = np.empty(self.source.options.particles, np.uint32)
         systematic(ring.weights[slot], self.source.key(t, _CLOUD), chosen)
         self.cloud[:] = ring.states[slot][:, chosen]
 
     def _review(self, t: int, steps: np.ndarray) -> bool:
-        position, source, particles = self.position, self.source, self.cloud.shape[1]
+        position, source, particles = self.position, self.source, self.source.options.particles
         for part in np.split(steps[:, -source.observation_size :], [len(steps) // 2]):
             if len(np.unique(part[~np.isnan(part).all(axis=1)], axis=0)) < 2:
                 return False  # the best fit would be no noise at all

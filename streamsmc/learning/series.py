@@ -53,6 +53,11 @@ class ParticleSeries:
             self.space, self.steps[:count], (self.particles + 1) // 2, seed, cloud
         )
 
+    @property
+    def collapses(self) -> int:
+        """In the latest call."""
+        return self._filter.health[2]
+
     def last_cloud(self) -> tuple[np.ndarray, np.ndarray]:
         """The states and weights that the latest call ended with."""
         ring = self._filter.ring
@@ -119,7 +124,7 @@ class ParticleSeries:
 class KalmanSeries:
     """The same for a linear Gaussian model, by the Kalman smoother."""
 
-    exact = True
+    exact, collapses = True, 0
 
     def __init__(self, space: Space, steps: np.ndarray) -> None:
         self.space, self.steps = space, steps
@@ -171,7 +176,9 @@ def series_for(space: Space, steps: np.ndarray, particles: int | None, seed: int
         return ParticleSeries(space, steps, particles, seed)
     sizes = finite_sizes(outline(space.origin))
     if sizes and math.prod(sizes) <= _MOST_STATES:
-        return ChainSeries(space, steps, sizes)
+        chain = ChainSeries(space, steps, sizes)
+        if chain.log_likelihood(space.start) > -np.inf:  # particles skip an impossible reading
+            return chain
     with suppress(ModelError):
         series = KalmanSeries(space, steps)
         # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.

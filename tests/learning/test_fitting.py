@@ -83,6 +83,17 @@ def test_fixed_free_and_bounded_parameters():
     )
 
 
+def test_readings_that_nothing_explains():
+    ys = WALK.copy()
+    ys[50] = 1e12
+    found = smc.fit(LocalLevel(), ys, particles=200, seed=1)
+    assert found.collapses == 1 and found.model.r < 30000
+    with pytest.raises(ValueError, match="no parameters were found"):
+        smc.fit(
+            LocalLevel(1, 1), 1e3 * WALK, bounds={"r": (0, 2)}, fixed=["q"], particles=50, seed=1
+        )
+
+
 def test_the_trace_the_seed_and_progress(capsys):
     found = smc.fit(LocalLevel(), WALK, particles=200, seed=3)
     assert not capsys.readouterr().err

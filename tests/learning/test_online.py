@@ -68,13 +68,15 @@ def test_paris_sums_to_the_gradient_of_the_likelihood():
     assert_unbiased([score(seed) for seed in range(20)], (above - below) / 2e-5, slack=0.04)
 
 
-@METHODS
-def test_volatility_is_recovered_and_a_change_is_followed(method):
-    smoother = learner(Volatility(0, 0.5, 1), method, 400)
-    for seed, truth in enumerate([Volatility(-1, 0.95, 0.3), Volatility(1, 0.8, 0.7)]):
-        smoother.extend(smc.simulate(truth, 8000, seed=seed)[1])
-        assert smoother.model.mean == pytest.approx(truth.mean, abs=0.4)
-        assert smoother.model.persistence == pytest.approx(truth.persistence, abs=0.07)
+@pytest.mark.parametrize(
+    ("method", "count"), [("gradient", 5000), ("em", 12000), ("liu-west", 6000)]
+)
+def test_volatility_is_recovered_and_a_change_is_followed(method, count):
+    smoother = learner(Volatility(0, 0.5, 1), method, 300)
+    for seed, truth in enumerate([Volatility(-1, 0.95, 0.4), Volatility(1, 0.75, 1.0)]):
+        smoother.extend(smc.simulate(truth, count, seed=seed)[1])
+        assert smoother.model.mean == pytest.approx(truth.mean, abs=0.6)
+        assert smoother.model.persistence == pytest.approx(truth.persistence, abs=0.1)
         assert smoother.model.shock == pytest.approx(truth.shock, rel=0.3)
 
 

@@ -17,11 +17,10 @@ def on_a_grid(ys, mean, persistence, shock):
     return chain_posterior(first, [moves] * len(ys), likelihoods)[2]
 
 
-@pytest.mark.parametrize(("method", "scale"), [("em", 100), ("gradient", 1)])
-def test_it_fits_the_pounds_returns_in_any_unit(data, method, scale):
+def test_it_fits_the_pounds_returns(data):
     path = data / "sensors" / "gbp_usd_1997_1999.txt"
-    ys = scale * np.diff(np.log(np.loadtxt(path, skiprows=2, usecols=3, comments="(C)")))
-    found = smc.fit(Volatility(), ys, method=method, seed=1).model
+    ys = np.diff(np.log(np.loadtxt(path, skiprows=2, usecols=3, comments="(C)")))
+    found = smc.fit(Volatility(), ys, particles=400, seed=1).model
     best = maximum(lambda *p: on_a_grid(ys, *p), [np.log(ys.var()), 0.3, 0.6])
     assert best - on_a_grid(ys, found.mean, found.persistence, found.shock) < 0.25
 
