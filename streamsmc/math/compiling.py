@@ -5,10 +5,9 @@ from functools import wraps
 from typing import Any
 
 import numba
-from numba.core import compiler, lowering, typed_passes
-from numba.core.compiler_machinery import register_pass
 
 from streamsmc.math.cache import open_cache, source_stamp
+from streamsmc.math.pipeline import KernelCompiler
 
 # `nnan` and `ninf` are left out: they would delete the checks for missing values.
 OPTIONS: dict[str, Any] = {
@@ -26,7 +25,7 @@ INLINE_OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable) -> Any:
     """Compile on first use, keep the result on disk, and release the GIL while it runs."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": WideCompiler}
+    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
     dispatcher = numba.njit(**options, **OPTIONS)(function)
     name = f"{function.__module__}.{function.__name__}"
     dispatcher._cache = open_cache(function, name, source_stamp(function.__code__.co_filename))
@@ -43,29 +42,3 @@ def compiled_as(function: Callable, choose: Callable) -> Any:
     numba.extending.overload(function, jit_options=INLINE_OPTIONS, strict=False)(choose)
     function.compilable = True  # type: ignore[attr-defined]
     return function
-
-
-class _WideLower(lowering.Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        # llvmlite's own `add` refuses attributes that carry a value.
-        set.add(self.function.attributes, '"prefer-vector-width"="512"')
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _WideLowering(typed_passes.NativeLowering):
-    _name = "streamsmc_wide_lowering"
-    lowering_class = _WideLower
-
-
-class WideCompiler(compiler.CompilerBase):
-    """Numba's pipeline, with the CPU's widest vectors. On Intel, LLVM would use half of each."""
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_WideLowering if step is typed_passes.NativeLowering else step, description)
-            for step, description in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]

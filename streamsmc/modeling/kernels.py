@@ -16,7 +16,8 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
-from streamsmc.math.compiling import OPTIONS, WideCompiler, kernel
+from streamsmc.math.compiling import OPTIONS, kernel
+from streamsmc.math.pipeline import ModelCompiler
 from streamsmc.math.random import generator
 from streamsmc.modeling.columns import store
 from streamsmc.modeling.errors import ModelError
@@ -96,6 +97,21 @@ def _density_at(parts: Parts) -> Callable:
     return loop
 
 
+def _all_pairs(parts: Parts) -> Callable:
+    """out[i, j] is the log density of values[j] under law(given[i]). The key counts the given."""
+    load_model, load_step, load_state, law, load_value, *_ = parts
+
+    def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
+        model, (step, y), width = load_model(parameters, 1, 0), load_step(row, 1, 0), n // key
+        for i in range(key):
+            found = law(model, load_state(given, key, i), y, step)
+            for j in range(width):
+                out[i * width + j] = log_density(found, load_value(values, width, j))
+        return 1
+
+    return loop
+
+
 def _peak(parts: Parts) -> Callable:
     """values[i] is the mode of law(given[i]), and out[i] the log density there."""
     load_model, load_step, load_state, law, *_ = parts
@@ -128,6 +144,7 @@ LOOPS = {
     "propose": _propose,
     "density": _density,
     "density_at": _density_at,
+    "all_pairs": _all_pairs,
     "peak": _peak,
     "fields": _fields,
 }
@@ -137,7 +154,7 @@ def compile_loop(loop: Callable, name: str, version: str, variant: str) -> CFunc
     """Compile a loop, or load it from disk. `version` and `variant` must together fix its code."""
     stamp = digest(version, source_stamp(loop.__code__.co_filename))
     loop.__qualname__ = f"loop_{digest(name, stamp, variant)}"  # symbols are shared process-wide
-    compiled: Any = CFunc(loop, (_ARGUMENTS, types.int64), {}, dict(OPTIONS), WideCompiler)
+    compiled: Any = CFunc(loop, (_ARGUMENTS, types.int64), {}, dict(OPTIONS), ModelCompiler)
     compiled._cache = open_cache(loop, name, stamp, variant)
     compiled.compile()
     return compiled

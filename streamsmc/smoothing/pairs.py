@@ -4,36 +4,16 @@ Children are taken a block at a time, so that each parent's law, with its normal
 worked out once for the whole block.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from streamsmc.math import exp, log
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import CompiledModel
-from streamsmc.modeling.kernels import LOOPS, Parts, run
-from streamsmc.modeling.laws import log_density
+from streamsmc.modeling.kernels import run
 
 _BLOCK = 128
-
-
-def _all_pairs(parts: Parts) -> Callable:
-    """out[i, j] is the log density of values[j] under law(given[i]). The key counts the given."""
-    load_model, load_step, load_state, law, load_value, *_ = parts
-
-    def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
-        model, (step, y), width = load_model(parameters, 1, 0), load_step(row, 1, 0), n // key
-        for i in range(key):
-            found = law(model, load_state(given, key, i), y, step)
-            for j in range(width):
-                out[i * width + j] = log_density(found, load_value(values, width, j))
-        return 1
-
-    return loop
-
-
-LOOPS["all_pairs"] = _all_pairs
 
 
 def tiles(

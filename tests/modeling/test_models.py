@@ -123,9 +123,24 @@ class Volatility:
         return smc.Normal(0.0, math.exp(x / 2))
 
 
+@smc.model
+class Layered(Volatility):
+    """Terms that all particles share, under several layers of branches."""
+
+    def transition(self, x, step):
+        std = math.exp(self.rho) if step.dt > 1 else math.log(1 + self.rho)
+        if step.index % 2:
+            std = math.exp(math.sin(std))
+        if std > 2:
+            std = math.log(std)
+        mean = 4 + std if step.time > 3 else math.exp(std)
+        return smc.TruncatedNormal(mean, std, 0.0, 3 * mean)
+
+
 @pytest.mark.parametrize(
     ("model", "loop", "role"),
     [
+        (Layered(), "density", "transition"),
         (Growth(), "draw", "transition"),
         (Growth(), "density", "transition"),
         (Growth(), "density_at", "observation"),
