@@ -7,6 +7,9 @@ The bootstrap filter has q = f, and the guided filter takes q from the model. Th
 A collapse is an observation that no particle explains. It is counted and treated as missing. From
 the third in a row, the filter also tries starting again from the initial law, and goes on with
 whichever explains the observation better.
+
+A wide initial law needs the first observation to guide it. If that comes only after some missing
+ones and finds the cloud too thin, the steps so far are drawn again with its help.
 """
 
 from typing import NamedTuple
@@ -28,7 +31,7 @@ COLLAPSE = -700.0  # a predictive log density below this is a density that float
 _PATIENCE = 2
 
 # What each key is for. Other modules' purposes start at 100.
-_SELECT, _DRAW, _LOOK, _RESTART, _MOVE = range(5)
+_SELECT, _DRAW, _LOOK, _RESTART, _MOVE, _REDRAW = range(6)
 
 # The filter's scalars. Addresses are those of the model's loops, and 0 where one is not used.
 SETTINGS = np.dtype(
@@ -39,7 +42,7 @@ SETTINGS = np.dtype(
         *[(name, "f8") for name in ("resample_below", "tail")],
     ]
 )
-LOG_LIKELIHOOD, EFFECTIVE_SIZE, COLLAPSES, COLLAPSES_IN_A_ROW = range(4)
+LOG_LIKELIHOOD, EFFECTIVE_SIZE, COLLAPSES, COLLAPSES_IN_A_ROW, OBSERVED = range(5)
 
 
 class Filter(NamedTuple):
@@ -60,6 +63,11 @@ def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> 
         slot = t % len(ring.steps)
         assign(ring.steps[slot], steps[row])
         _step(f, ring, t)
+        if not f.totals[OBSERVED] and _missing(f, steps[row]) < settings.observation_size:
+            f.totals[OBSERVED] = True
+            thin = f.totals[COLLAPSES] or f.totals[EFFECTIVE_SIZE] < 5 + len(f.log_weights) / 100
+            if t and thin and settings.initial_proposal and not _missing(f, steps[row]):
+                _redraw(f, ring, steps[row])
         if len(summaries):
             summarize(ring.states[slot], ring.weights[slot], settings.tail, summaries[row])
 
@@ -88,6 +96,27 @@ def _step(f: Filter, ring: Ring, t: int) -> None:
     f.totals[EFFECTIVE_SIZE] = effective_size(weights)
     if settings.moves and not collapsed:
         _move(f, ring, t)
+
+
+@kernel
+def _redraw(f: Filter, ring: Ring, step: np.ndarray) -> None:
+    """Start at the oldest step held, from the proposal for this step's observation."""
+    settings, t = f.settings[0], int(step[INDEX])
+    first = max(t - len(ring.steps) + 1, 0)
+    slot, key = first % len(ring.steps), derive(f.seed[0], t, _REDRAW)
+    states, ratios = ring.states[slot], f.scratch[0]
+    run(settings.initial_proposal, f.parameters, step, f.parents, states, ratios, key)
+    total = normalize(ratios, ring.weights[slot])
+    for i in range(len(ratios)):
+        f.log_weights[i] = ratios[i] - total
+    f.totals[LOG_LIKELIHOOD] = total - log(len(ratios))
+    f.totals[COLLAPSES] = f.totals[COLLAPSES_IN_A_ROW] = 0
+    assign(ring.steps[t % len(ring.steps)], step)
+    # The weights favour the proposal's tails until the observation cancels that.
+    threshold, settings.resample_below = settings.resample_below, 0.0
+    for later in range(first + 1, t + 1):
+        _step(f, ring, later)
+    settings.resample_below = threshold
 
 
 @kernel
@@ -145,9 +174,7 @@ def _propose(
 ) -> None:
     """Draw `states` from `f.parents`, or afresh. `gains` is what that adds to the log weights."""
     settings, y = f.settings[0], _observation(f, step)
-    missing = 0
-    for value in y:
-        missing += value != value
+    missing = _missing(f, step)
     guide = 0 if missing else (settings.initial_proposal if fresh else settings.proposal)
     prior = settings.initial if fresh else settings.transition
     run(guide if guide else prior, f.parameters, step, f.parents, states, spare, key)
@@ -240,6 +267,14 @@ def _rule_out_undefined(states: np.ndarray, gains: np.ndarray) -> None:
 @inline
 def _observation(f: Filter, step: np.ndarray) -> np.ndarray:
     return step[len(step) - f.settings[0].observation_size :]
+
+
+@inline
+def _missing(f: Filter, step: np.ndarray) -> int:
+    count = 0
+    for value in _observation(f, step):
+        count += value != value
+    return count
 
 
 @inline

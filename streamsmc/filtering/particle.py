@@ -33,7 +33,7 @@ class ParticleFilter:
         step_size = INPUTS + len(self.input_names) + self.observation_size
         self.ring = allocate(options.capacity, step_size, size, count)
         self.seed = np.array([seed])
-        self.totals = np.array([0.0, count, 0.0, 0.0])
+        self.totals = np.array([0.0, count, 0.0, 0.0, 0.0])
         self.log_weights = np.zeros(count)
 
     @property
@@ -43,7 +43,7 @@ class ParticleFilter:
 
     @property
     def health(self) -> tuple[float, float, int]:
-        log_likelihood, effective_size, collapses, _ = self.totals.tolist()
+        log_likelihood, effective_size, collapses, *_ = self.totals.tolist()
         return log_likelihood, effective_size, int(collapses)
 
     def key(self, step: int, purpose: int) -> int:

@@ -78,15 +78,16 @@ class CompiledModel:
     def _load(self, build: Callable, role: str) -> Any:
         shapes, cls = self.outline, type(self.model)
         prior = "initial" if role == "initial_proposal" else "transition"
-        kinds = (
-            self._kind,
-            types.Tuple([step_type(len(shapes.input_names)), self._value_type("observation")]),
-            type_of(shapes.state),
-            self._value_type(role),
-            self._value_type(prior),
-        )
-        key = (build, role, *kinds)
+        examples = [shapes.state, *(shapes.values[name] for name in ("observation", role, prior))]
+        key = (build, role, self._kind, len(shapes.input_names), _structure(tuple(examples)))
         if key not in _LOADED:
+            kinds = (
+                self._kind,
+                types.Tuple([step_type(len(shapes.input_names)), self._value_type("observation")]),
+                type_of(shapes.state),
+                self._value_type(role),
+                self._value_type(prior),
+            )
             model, step, state, value, prior_value = map(loader, kinds)
             parts = Parts(
                 model, step, state, ROLES[role].call, value, ROLES[prior].call, prior_value
@@ -107,6 +108,10 @@ class CompiledModel:
             return tuple(map(floats, value)) if isinstance(value, tuple) else 0.0
 
         return type_of(floats(self.outline.values[role]))
+
+
+def _structure(value: Any) -> Any:
+    return tuple(map(_structure, value)) if isinstance(value, tuple) else isinstance(value, int)
 
 
 def step_type(inputs: int) -> Any:

@@ -68,6 +68,7 @@ def require(cls: type, *signatures: str) -> None:
             raise ModelError(f"{cls.__name__} needs the method {signature}")
 
 
+@dataclass_transform(frozen_default=True)
 def with_parameters(cls: type[T]) -> type[T]:
     """A frozen dataclass whose fields are checked and converted before its own `__post_init__`."""
     for name in inspect.get_annotations(cls):

@@ -115,7 +115,8 @@ def check_law(law: Any) -> None:
         for name, value in vars(leaf).items() if is_record(leaf) else ():
             subject = f"{type(leaf).__name__}'s {name}"
             if not is_numeric(value):
-                raise ModelError(f"{subject} is a {type(value).__name__}; use numbers and tuples")
+                advice = "use numbers and tuples (an array works as a parameter of the model)"
+                raise ModelError(f"{subject} has the type {type(value).__name__}; {advice}")
             if name in _NEVER_NEGATIVE and not np.all(np.asarray(value) >= 0):
                 raise ModelError(f"{subject} is {value}; it must be 0 or more")
             if type(leaf).__module__.startswith("streamsmc.modeling"):

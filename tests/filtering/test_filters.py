@@ -4,6 +4,7 @@ from scipy import stats
 
 import streamsmc as smc
 from streamsmc.models import Growth, Level
+from tests.contract import run
 from tests.oracles import assert_unbiased, chain_posterior, marginal_stds, moments
 from tests.toys import TIMES, Swing, swing_readings
 
@@ -84,6 +85,24 @@ def test_student_t_level_matches_a_grid_through_a_spike_and_a_step():
     _, exact, _ = chain_posterior(stats.norm.pdf(grid, 0, 4), moves, likelihoods)
     runs = [smc.smooth(model, ys, TIMES, particles=3000, seed=seed) for seed in range(40)]
     assert_unbiased([[r.mean[:, 0], r.std[:, 0]] for r in runs], moments(exact, grid), slack=0.003)
+
+
+@pytest.mark.parametrize("gap", [1, 3])
+def test_a_wide_prior_copes_with_missing_first_readings(gap):
+    model, ys = Level(drift=0.2), [None] * gap + [500.0, 501.0, 499.5]
+    exact = smc.Smoother(model, lag=9, method="exact")
+    expected = run(exact, ys, np.arange(len(ys)))
+    smoothers = [smc.Smoother(model, lag=9, seed=seed) for seed in range(30)]
+    runs = [run(smoother, ys, np.arange(len(ys))) for smoother in smoothers]
+    assert_unbiased([[r.mean, r.std] for r in runs], [expected.mean, expected.std], slack=0.01)
+    assert_unbiased([s.log_likelihood for s in smoothers], exact.log_likelihood, slack=0.01)
+
+
+@pytest.mark.parametrize("df", [4, np.inf])
+def test_a_first_gap_longer_than_the_lag(df):
+    smoother = smc.Smoother(Level(df=df), lag=0, seed=1)
+    assert smoother.extend([None] * 9 + [500.0]).mean[-1, 0] == pytest.approx(500, abs=2)
+    assert smoother.collapses == 0
 
 
 def test_prediction_matches_kalman():
