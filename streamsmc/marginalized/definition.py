@@ -53,7 +53,7 @@ def conditionally_linear(cls: type[T]) -> type[T]:
 
 
 def _engine(model: Any, options: Options, seed: int) -> LinearSmoother:
-    return LinearSmoother(model, options, seed)
+    return LinearSmoother(CompiledLinear(model), options, seed)
 
 
 def _simulate(model: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +23,10 @@ class LinearSmoother:
     """
 
     def __init__(
-        self, model: Any, options: Options, seed: int, decisive: tuple[int, ...] = ()
+        self, compiled: CompiledLinear, options: Options, seed: int, decisive: tuple[int, ...] = ()
     ) -> None:
-        self.model, self.options, self._decisive = model, options, decisive
-        self.compiled = CompiledLinear(model)
-        outline = self.compiled.outline
+        self.compiled, self.options, self._decisive = compiled, options, decisive
+        self.model, outline = compiled.model, compiled.outline
         self.names, self.input_names = outline.names, outline.linear.input_names
         self.observation_size = outline.linear.observation_size
         self.behaviour = outline.sampled.behaviour + outline.linear.behaviour

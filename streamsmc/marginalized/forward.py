@@ -141,9 +141,14 @@ def _weigh(f: Filter, step: np.ndarray, fresh: bool, brood: _Brood) -> float:
     if not settings.layout.regimes:
         run(settings.draw[which], f.parameters, step, parents, children, weights, key)
     run(settings.advance[which], f.parameters, step, parents, children, weights, key)
-    even = log(max(settings.layout.regimes, 1) / len(weights))
+    even, regimes = -log(len(weights)), settings.layout.regimes
     for i in range(len(weights)):
-        weights[i] += even if fresh else priors[i]
+        if not fresh:
+            weights[i] += priors[i]
+        elif not regimes:
+            weights[i] += even
+        elif brood.lineage[i]:  # afresh, every particle would have the same children
+            weights[i] = -np.inf
     return normalize(weights, weights)
 
 

@@ -1,22 +1,35 @@
 """An engine that tunes a `Trend` as it runs it."""
 
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Options
+from streamsmc.marginalized.compiled import CompiledLinear
 from streamsmc.marginalized.engine import LinearSmoother
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
 from streamsmc.models.tuned import trend
-from streamsmc.models.tuned.tuner import OBSERVATION, READING, TUNER, Habits, retune, tune
+from streamsmc.models.tuned.tuner import (
+    OBSERVATION,
+    RANGE,
+    READING,
+    TUNER,
+    Habits,
+    first_stray,
+    retune,
+    tune,
+)
 
 _OPENING = (
     48  # steps, each of which runs the stream again from its start with what is known by then
 )
+_DOUBT = 1.05  # widens every band: the trend takes its sizes as known, and they are estimates
 _CHUNK = 4096
 _LINEAR = len(trend.REGIMES)  # the first linear component; each axis has a level, then a slope
 _NEVER = np.iinfo(np.int64).max
+_compiled = cache(CompiledLinear)  # shared by all streams
 
 
 class TunedSmoother:
@@ -34,7 +47,7 @@ class TunedSmoother:
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
         levels = tuple(range(0, 2 * self.observation_size, 2))
-        self._inner = LinearSmoother(self.trend, options, seed, decisive=levels)
+        self._inner = LinearSmoother(_compiled(self.trend), options, seed, decisive=levels)
         self.behaviour: list[float] = []  # users cannot edit this model
         self._tuner = np.zeros(1, TUNER)
         self._opening = np.zeros((_OPENING, READING + self.observation_size))
@@ -77,8 +90,9 @@ class TunedSmoother:
         start = int(self._starts[0])
         if start >= count:
             return np.full((stop - first, 4, len(self.names)), np.nan)
-        begin, end = max(first, start), max(stop, start + 1)
+        begin, end = max(first, start), min(max(stop, start) + 1, count)
         found, steps = self._inner.smooth(begin, end, count), self._steps(begin, end)
+        _share_jumps(found)
         if first < start:
             found, steps = _reach_back(found, steps, self._steps(first, start)[:, TIME])
         return self._report(found[: stop - first], steps)
@@ -86,8 +100,13 @@ class TunedSmoother:
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         found = np.full((stop - first, self.options.paths, len(self._inner.names)), np.nan)
         if (begin := max(first, int(self._starts[0]))) < stop:
-            found[begin - first :] = self._inner.paths(begin, stop, count)
-            found[:, :, _LINEAR:] *= self._steps(first, stop)[:, INPUTS + trend.UNIT, None, None]
+            units, ends = self._steps(begin, stop)[:, INPUTS + trend.UNIT], self._inner.path_ends
+            with np.errstate(over="ignore"):
+                # An opening may change the working unit, so the ends are kept in the readings' own.
+                ends[1:] = np.clip(ends[1:] / units[0], -RANGE, RANGE)
+                found[begin - first :] = self._inner.paths(begin, stop, count)
+                found[begin - first :, :, _LINEAR:] *= units[:, None, None]
+                ends[1:] *= units[-1]
         return self.states(found)
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
@@ -112,6 +131,10 @@ class TunedSmoother:
         age = int(readings[0, INDEX] - self._starts[1])
         count = 1 if len(out) else min(len(readings), _OPENING - age)
         self._opening[age : age + count] = readings[:count]
+        if not self.habits.period:
+            count = first_stray(self._opening[: age + count], age) - age
+        if not count:
+            return self._reopen(readings[0])
         steps = retune(self._tuner, self.habits, self._opening[: age + count])
         self._inner.totals[:], self._log_units[0] = self._totals_before, self._log_units[1]
         self._filter(steps[:-1], out[:0])
@@ -122,10 +145,13 @@ class TunedSmoother:
         steps = np.empty((len(readings), OBSERVATION + self.observation_size))
         count = tune(self._tuner, readings, steps, True)
         self._filter(steps[:count], out[:count])
-        if count < len(readings):
-            self._starts[1] = readings[count, INDEX]
-            self._totals_before[:], self._log_units[1] = self._inner.totals, self._log_units[0]
-        return count
+        return count + (self._reopen(readings[count]) if count < len(readings) else 0)
+
+    def _reopen(self, reading: np.ndarray) -> int:
+        """Have the stream start afresh at this reading, which is not taken yet."""
+        self._starts[1], self._log_units[1] = reading[INDEX], self._log_units[0]
+        self._totals_before[:] = self._inner.totals
+        return 0
 
     def _filter(self, steps: np.ndarray, out: np.ndarray) -> None:
         found = np.empty((len(out), 4, len(self._inner.names)))
@@ -161,13 +187,31 @@ def _reach_back(
 
 
 @kernel
+def _share_jumps(found: np.ndarray) -> None:
+    """A jump just after an outlier may as well have come just before it, which `Trend` rules out.
+
+    So the level at such an outlier is an even mixture of the levels on either side of the jump.
+    """
+    for t in range(len(found) - 1):
+        share = 0.5 * found[t, MEAN, trend.OUTLIER] * found[t + 1, MEAN, trend.JUMP]
+        for k in range(_LINEAR, found.shape[2] if share > 0.1 else 0, 2):
+            move = found[t + 1, MEAN, k] - found[t, MEAN, k]
+            found[t, MEAN, k] += share * move
+            found[t, STD, k] = np.sqrt(found[t, STD, k] ** 2 + share * (1 - share) * move * move)
+            found[t, LOWER, k] = min(found[t, LOWER, k], found[t + 1, LOWER, k])
+            found[t, UPPER, k] = max(found[t, UPPER, k], found[t + 1, UPPER, k])
+
+
+@kernel
 def _rescale(found: np.ndarray, steps: np.ndarray) -> None:
     """Widen each level by its step's blur, and leave the working unit."""
     for t in range(len(found)):
         unit, blur = steps[t, INPUTS + trend.UNIT], steps[t, INPUTS + trend.BLUR]
         for k in range(_LINEAR, found.shape[2]):
             mean, std = found[t, MEAN, k], found[t, STD, k]
-            stretch = np.hypot(std, blur) / std if std > 0 and (k - _LINEAR) % 2 == 0 else 1.0
+            mean = 0.0 if abs(mean) < 0.1 / RANGE else mean  # a stream of zeros reads as zero
+            blurred = std > 0 and blur > 0 and (k - _LINEAR) % 2 == 0
+            stretch = _DOUBT * (np.hypot(std, blur) / std if blurred else 1.0)
             found[t, MEAN, k], found[t, STD, k] = mean * unit, std * stretch * unit
             for end in (LOWER, UPPER):
                 found[t, end, k] = (mean + (found[t, end, k] - mean) * stretch) * unit

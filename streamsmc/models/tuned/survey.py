@@ -28,8 +28,9 @@ SURVEY = np.dtype(
         ("reversals", "f8"),  # quick ones in a row, all of one size
         ("quantum", "f8"),  # the step that readings are rounded to, or 0
         ("kinks", "f8", _WINDOW),  # how far recent readings lay from their neighbours' line
-        ("quartiles", "f8", 2),  # of the kinks; 0 until the window is full
-        ("movement", "f8"),  # the smaller of the last two changes
+        ("bounds", "f8", 2),  # on the std of the kinks; 0 and infinity until the window is full
+        ("roughness", "f8"),  # an estimate of it
+        ("strides", "f8", 3),  # the sizes of the latest changes
     ]
 )
 
@@ -37,6 +38,13 @@ SURVEY = np.dtype(
 @inline
 def square(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
+
+
+@inline
+def movement(survey: np.void) -> float:
+    """The median size of the last three changes."""
+    a, b, c = survey["strides"][0], survey["strides"][1], survey["strides"][2]
+    return max(min(a, b), min(max(a, b), c))
 
 
 @kernel
@@ -52,13 +60,13 @@ def record(survey: np.void, z: complex, gap: float, accuracy: float, axes: int) 
     if survey["count"] > 0:
         _time(survey, gap)
         _round(survey, z - last[0])
+        survey["strides"][int(survey["count"]) % 3] = sqrt(square(z - last[0]))
     if survey["count"] > 1:
         span = gap + survey["gap"]
         share = survey["gap"] / span if span else 0.5
         kink = last[0] - last[1] - (z - last[1]) * share
         spread = variances[0] + share**2 * variance + (1 - share) ** 2 * variances[1]
         _rank(survey, sqrt(square(kink) / (spread * axes)))
-        survey["movement"] = sqrt(min(square(z - last[0]), square(last[0] - last[1])))
     last[1], variances[1] = last[0], variances[0]
     last[0], variances[0], survey["gap"] = z, variance, gap
     survey["count"] += 1
@@ -82,8 +90,10 @@ def _round(survey: np.void, change: complex) -> None:
     stairs = square(change - before) < 0.01 * size * size and survey["repeats"] > 0
     undone = square(change + before) < 0.01 * size * size and survey["repeats"] < _FLICKER
     survey["reversals"] = survey["reversals"] + 1 if undone else 0
-    if stairs or survey["reversals"] > 1 or size < survey["quantum"]:
+    if stairs or survey["reversals"] > 3:
         survey["quantum"] = size
+    elif size < 0.7 * survey["quantum"]:
+        survey["quantum"] = 0.0
     survey["change"], survey["repeats"] = change, 0
 
 
@@ -91,11 +101,16 @@ def _round(survey: np.void, change: complex) -> None:
 def _rank(survey: np.void, kink: float) -> None:
     kinks, count = survey["kinks"], int(survey["count"]) - 1
     kinks[count % _WINDOW] = kink
-    low = high = 0.0
-    for i in range(_WINDOW if count >= _WINDOW else 0):
+    if count < _WINDOW:
+        return
+    low = high = 0.0  # the second smallest, and the upper quartile
+    for i in range(_WINDOW):
         below = 0
         for j in range(_WINDOW):
             below += kinks[j] < kinks[i]
-        low = max(low, kinks[i] if below <= _WINDOW // 4 else 0.0)
+        low = max(low, kinks[i] if below < 2 else 0.0)
         high = max(high, kinks[i] if below < _WINDOW * 3 // 4 else 0.0)
-    survey["quartiles"][0], survey["quartiles"][1] = low, high
+    # Gaussian kinks break either bound about once in 50,000 windows. Raising the lower one takes
+    # five outliers, evenly spaced.
+    survey["bounds"][0], survey["bounds"][1] = low / 0.85, max(high / 0.25, 2 * survey["quantum"])
+    survey["roughness"] = high / 1.15

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from streamsmc.marginalized.definition import conditionally_linear
-from streamsmc.math import sqrt
 from streamsmc.modeling.continuous import Normal
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Categorical
@@ -11,6 +10,7 @@ from streamsmc.modeling.multivariate import MultivariateNormal
 
 REGIMES = ("usual", "outlier", "jump", "bend")
 USUAL, OUTLIER, JUMP, BEND = range(len(REGIMES))
+EVENT = 10.0  # outliers and jumps are at least this many times the usual error of a prediction
 
 
 class Tuning(NamedTuple):
@@ -22,6 +22,8 @@ class Tuning(NamedTuple):
     pace: float = 1.0
     reach: float = 15.0  # of an outlier or a jump
     kick: float = 0.3  # of a bend, per pace
+    exposure: float = 1.0  # paces over which a jump or bend may have come; 0 with no reading
+    lapse: float = 0.0  # paces of a long silence, over which jumps count as drift
     trend: float = 0.01  # of the slope at a fresh start
     spread: float = 1.0  # of the level at a fresh start, which is around `east` and `north`
     east: float = 0.0
@@ -30,7 +32,8 @@ class Tuning(NamedTuple):
     blur: float = 0.0  # the part of the rounding error that averaging cannot remove
 
 
-NOISE, DRIFT, SWAY, PACE, REACH, KICK, TREND, SPREAD, EAST, NORTH, UNIT, BLUR = range(12)
+NOISE, DRIFT, SWAY, PACE, REACH, KICK, EXPOSURE, LAPSE = range(8)
+TREND, SPREAD, EAST, NORTH, UNIT, BLUR = range(8, 14)
 
 
 @conditionally_linear
@@ -40,7 +43,7 @@ class Trend:
     outliers: float = 0.02
     jumps: float = 0.003
     bends: float = 0.001
-    outliers_again: float = 0.1
+    outliers_again: float = 0.06
     bends_again: float = 0.05
 
     state_names = REGIMES
@@ -50,11 +53,11 @@ class Trend:
         return Categorical((1 - self.outliers, self.outliers, 0.0, 0.0))
 
     def transition(self, regime: int, step: Step) -> Categorical:
-        # Jumps and bends come with time. Some are allowed in no time, since clocks can be coarse.
-        exposure = 0.1 + 0.9 * step.dt / step.inputs[PACE]
+        exposure = step.inputs[EXPOSURE]
         outlier = self.outliers_again if regime == OUTLIER else self.outliers
         jump = min(self.jumps * exposure, 0.3)
         bend = self.bends_again if regime == BEND else min(self.bends * exposure, 0.1)
+        outlier, bend = (outlier, bend) if exposure else (0.0, 0.0)
         return Categorical((1 - outlier - jump - bend, outlier, jump, bend))
 
     def linear_initial(self, regime: int, step: Step) -> Any:
@@ -75,13 +78,14 @@ class Trend:
         dt, rate, sizes = step.dt, 1 / step.inputs[PACE], step.inputs
         turn = sizes[SWAY] ** 2 * dt * rate + (sizes[KICK] ** 2 if regime == BEND else 0.0)
         turn *= rate * rate
-        shift = sizes[DRIFT] ** 2 * dt * rate + (sizes[REACH] ** 2 if regime == JUMP else 0.0)
+        jumps = 1.0 if regime == JUMP else self.jumps * sizes[LAPSE]
+        shift = sizes[DRIFT] ** 2 * dt * rate + jumps * sizes[REACH] ** 2
         cov = (shift + turn * (dt * dt / 3), turn * (dt / 2)), (turn * (dt / 2), turn)
         return MultivariateNormal((level + slope * dt, slope), cov)
 
     def read(self, regime: int, level: float, step: Step) -> Normal:
         noise, reach = step.inputs[NOISE], step.inputs[REACH]
-        return Normal(level, sqrt(noise * noise + reach * reach) if regime == OUTLIER else noise)
+        return Normal(level, max(EVENT * noise, reach) if regime == OUTLIER else noise)
 
 
 @conditionally_linear

@@ -12,16 +12,16 @@ from streamsmc.math.compiling import inline, kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 from streamsmc.models.tuned import bank as banks
 from streamsmc.models.tuned import trend
-from streamsmc.models.tuned.survey import SURVEY, record, square
+from streamsmc.models.tuned.survey import SURVEY, movement, record, square
 
 ACCURACY, READING = INPUTS, INPUTS + 1
 OBSERVATION = INPUTS + len(trend.Tuning._fields)
 
-_RANGE = 1e30  # of sizes in the working unit: products of several of their squares must be finite
+RANGE = 1e30  # of sizes in the working unit: products of several of their squares must be finite
 _DIGITS = 1e-14  # noise below this share of the level would be lost in rounding
 _SHARPEST = 1e6  # the most that a bend may exceed the noise by, for the same reason
 _LONGEST = 1e6  # paces: no gap counts as longer
-_EVENT = 10.0  # outliers and jumps are at least this many times the usual error of a prediction
+_SHORT = 10.0  # paces of silence whose jumps and bends are put down to the next reading
 _STRAYS = 4  # readings in a row beyond the range, after which the unit is wrong
 
 
@@ -53,20 +53,35 @@ def retune(state: np.ndarray, habits: Habits, readings: np.ndarray) -> np.ndarra
     level, spread = _begin(tuner, habits, whole)
     steps = np.empty((len(readings), OBSERVATION + readings.shape[1] - READING))
     tune(state, readings, steps, False)
-    relative = readings[:, ACCURACY] / tuner["unit"]
     sizes, survey = steps[:, INPUTS:], tuner["survey"]
     noise, drift, sway = banks.consensus(tuner["bank"])
-    relative = np.where(relative > 0, relative / np.exp(survey["log_accuracy"]), 1.0)
+    with np.errstate(over="ignore"):
+        accuracy = np.clip(readings[:, ACCURACY] / tuner["unit"], 1 / RANGE, RANGE)
+    relative = np.where(readings[:, ACCURACY] > 0, accuracy / np.exp(survey["log_accuracy"]), 1.0)
     doubt = 1 if survey["stated"] else np.sqrt(1 + 2 / len(whole))  # about the noise itself
-    sizes[:, trend.NOISE] = noise * doubt * np.clip(relative, 1 / _RANGE, _RANGE)
+    sizes[:, trend.NOISE] = noise * doubt * relative
     sizes[:, trend.PACE], sizes[:, trend.BLUR] = sizes[-1, [trend.PACE, trend.BLUR]]
     sizes[:, trend.DRIFT], sizes[:, trend.SWAY] = drift, sway
-    sizes[:, trend.REACH] = np.maximum(sizes[:, trend.REACH], _EVENT * noise)
+    sizes[:, trend.REACH] = np.maximum(sizes[:, trend.REACH], trend.EVENT * noise)
     sizes[0, trend.EAST], sizes[0, trend.NORTH] = level.real, level.imag
-    sizes[0, trend.SPREAD] = max(spread, _EVENT * noise)
+    sizes[0, trend.SPREAD] = max(spread, trend.EVENT * noise)
     sizes[0, trend.TREND] = max(tuner["trend"], 3 * noise**0.25 * sway**0.75 / survey["pace"])
     steps[0, DT] = np.inf
     return steps
+
+
+def first_stray(readings: np.ndarray, known: int) -> int:
+    """Where a stream's first readings move to another unit for good, or else their number.
+
+    The first `known` have been looked at before.
+    """
+    places = np.flatnonzero(np.abs(readings[:, READING]) > 0)
+    sizes = np.log(np.abs(readings[places, READING]))
+    for k in range(max(2 * _STRAYS, int(np.sum(places < known)) + 1), len(places) + 1):
+        moves = sizes[k - _STRAYS : k] - _low_median(sizes[: k - _STRAYS])
+        if np.abs(moves).min() > np.log(RANGE) / 2:
+            return int(places[k - 1])
+    return len(readings)
 
 
 def _begin(tuner: np.void, habits: Habits, whole: np.ndarray) -> tuple[complex, float]:
@@ -75,18 +90,19 @@ def _begin(tuner: np.void, habits: Habits, whole: np.ndarray) -> tuple[complex, 
     Returns the mean and std of the first level.
     """
     size = _low_median(np.abs(whole[:, READING:]).max(axis=1))
-    usual = size == 0 or _RANGE**-0.5 < size < _RANGE**0.5 or habits.period
+    usual = size == 0 or RANGE**-0.5 < size < RANGE**0.5 or habits.period
     unit = tuner["unit"] = 1.0 if usual else 2.0 ** (np.frexp(size)[1] - 1)
     with np.errstate(over="ignore"):
-        axes = np.clip(whole[:, READING:] / unit, -_RANGE, _RANGE)
+        axes = np.clip(whole[:, READING:] / unit, -RANGE, RANGE)
     if habits.period:
         axes[:, 0] = np.unwrap(axes[:, 0], period=habits.period)
     z, times = axes @ np.array([1, 1j])[: axes.shape[1]], whole[:, TIME]
-    tuner["period"], tuner["least"] = habits.period, max(habits.least_noise, 1 / _RANGE)
+    tuner["period"], tuner["least"] = habits.period, max(habits.least_noise, 1 / RANGE)
 
     gaps = np.sort(np.diff(times))
     gaps = gaps[:-1] if len(gaps) > 2 and gaps[-2] > 0 else gaps
-    pace = tuner["survey"]["pace"] = np.clip(gaps.mean(), 1 / _RANGE, _RANGE) if gaps.any() else 1.0
+    pace = tuner["survey"]["pace"] = np.clip(gaps.mean(), 1 / RANGE, RANGE) if gaps.any() else 1.0
+    tuner["survey"]["bounds"] = 0, np.inf
     guesses = [np.abs(np.diff(z, order)) / scale for order, scale in ((1, 0.95), (2, 1.65))]
     if habits.noise:
         noise = _low_median(np.append(guesses[1], [habits.noise] * 2))
@@ -100,7 +116,7 @@ def _begin(tuner: np.void, habits: Habits, whole: np.ndarray) -> tuple[complex, 
     stride = _low_median(np.abs(np.diff(z[:8]))) if len(z) > 1 else 0.0
     # Only the part of a stride that noise cannot explain speaks of a slope.
     tuner["trend"] = max(2 * (stride - 2 * noise) / pace, 0.03 * noise / pace, habits.slope)
-    spread = _EVENT * max(noise, stride)
+    spread = trend.EVENT * max(noise, stride)
     banks.start(tuner["bank"], level, noise, spread, tuner["trend"], pace)
     return level, spread
 
@@ -121,63 +137,71 @@ def tune(state: np.ndarray, readings: np.ndarray, steps: np.ndarray, watchful: b
         reading, step = readings[t], steps[t]
         size = abs(reading[READING]) / tuner["unit"]
         if size > 0 and not tuner["period"]:
-            tuner["strays"] = 0 if 1e3 / _RANGE < size < _RANGE else tuner["strays"] + 1
+            tuner["strays"] = 0 if 1e3 / RANGE < size < RANGE else tuner["strays"] + 1
             if watchful and tuner["strays"] >= _STRAYS:
                 return t
         dt = min(reading[DT], _LONGEST * survey["pace"]) if survey["count"] else 0.0
         step[INDEX], step[TIME], step[DT] = reading[INDEX], reading[TIME], dt
         banks.predict(bank, dt, survey["pace"])
         tuner["silence"] += dt
+        silence, paces = tuner["silence"] / survey["pace"], dt / survey["pace"]
 
         expected = bank["level"][int(tuner["leader"])]
-        z, whole = _place(tuner, reading, expected, step[OBSERVATION:])
-        accuracy, variance = min(reading[ACCURACY] / tuner["unit"], _RANGE), 1.0
-        if whole:
+        z, seen = _place(tuner, reading, expected, step[OBSERVATION:])
+        accuracy, variance = min(reading[ACCURACY] / tuner["unit"], RANGE), 1.0
+        # Some exposure is allowed in no time, since clocks can be coarse.
+        exposure = 0.1 + 0.9 * max(paces, min(silence, _SHORT))
+        step[INPUTS + trend.EXPOSURE] = exposure if seen else 0.0
+        step[INPUTS + trend.LAPSE] = 0.0 if seen else min(max(silence - _SHORT, 0.0), paces)
+        if seen == axes:
             variance = _learn(tuner, z, accuracy, axes)
-        _describe(tuner, sqrt(square(z - expected) / axes), variance, step[INPUTS:])
+        _describe(tuner, z, expected, variance, axes, step[INPUTS:])
     return len(readings)
 
 
 @inline
 def _place(
     tuner: np.void, reading: np.ndarray, expected: complex, out: np.ndarray
-) -> tuple[complex, bool]:
-    """Write the reading in the working unit. Return it, gaps filled in, and whether it had none."""
+) -> tuple[complex, int]:
+    """Write the reading in the working unit. Return it, filled in, and how many axes it had."""
     for axis in range(len(out)):
         value = reading[READING + axis] / tuner["unit"]
-        out[axis] = value if not abs(value) > _RANGE else np.copysign(_RANGE, value)
+        out[axis] = value if not abs(value) > RANGE else np.copysign(RANGE, value)
     if tuner["period"]:
         out[0] += tuner["period"] * np.rint((expected.real - out[0]) / tuner["period"])
     east, north = out[0], out[1] if len(out) > 1 else 0.0
     z = complex(east if east == east else expected.real, north if north == north else expected.imag)
-    return z, east == east and north == north
+    return z, (east == east) + (north == north) + len(out) - 2
 
 
 @inline
 def _learn(tuner: np.void, z: complex, accuracy: float, axes: int) -> float:
     survey, bank = tuner["survey"], tuner["bank"]
     change, gap = z - survey["last"][0], tuner["silence"]
-    variance = record(survey, z, gap, max(accuracy, 1 / _RANGE) if accuracy > 0 else np.nan, axes)
+    variance = record(survey, z, gap, max(accuracy, 1 / RANGE) if accuracy > 0 else np.nan, axes)
     level = sqrt(square(bank["level"][int(tuner["leader"])]))
     least = max(tuner["least"], _DIGITS * level, survey["quantum"] / sqrt(12.0))
     least = max(least, exp(survey["log_accuracy"]) if accuracy > 0 else 0.0)
-    banks.confine(bank, survey["quartiles"], least)
+    banks.confine(bank, survey, least, int(tuner["leader"]))
     banks.update(bank, z, variance, change, max(gap, 0.1 * survey["pace"]), axes)
-    banks.confine(bank, survey["quartiles"], least)
-    tuner["leader"], tuner["silence"] = banks.forget(bank), 0.0
+    tuner["leader"], tuner["silence"] = banks.rank(bank), 0.0
     return variance
 
 
 @inline
-def _describe(tuner: np.void, surprise: float, variance: float, out: np.ndarray) -> None:
+def _describe(
+    tuner: np.void, z: complex, expected: complex, variance: float, axes: int, out: np.ndarray
+) -> None:
     """Write a `Tuning`. Events are sized to the surprise, which gives them very heavy tails."""
     survey, bank, leader = tuner["survey"], tuner["bank"], int(tuner["leader"])
     noise, drift, sway = banks.consensus(bank)
     usual, level, pace = noise + drift + sway, bank["level"][leader], survey["pace"]
     stride = sqrt(square(bank["slope"][leader])) * pace
-    own = max(noise * sqrt(variance), 10 * survey["movement"] / _SHARPEST)
+    surprise = sqrt(square(z - expected) / axes)
+    own = max(noise * sqrt(variance), 10 * movement(survey) / _SHARPEST, _DIGITS * sqrt(square(z)))
     out[trend.NOISE], out[trend.DRIFT], out[trend.SWAY], out[trend.PACE] = own, drift, sway, pace
-    out[trend.REACH] = out[trend.SPREAD] = max(_EVENT * max(usual, own), surprise)
+    surprise = surprise if surprise > 2 * own else 0.0
+    out[trend.REACH] = out[trend.SPREAD] = max(trend.EVENT * usual, surprise)
     out[trend.KICK] = min(max(usual, surprise), _SHARPEST * own)
     out[trend.TREND] = max(tuner["trend"], (stride + 3 * sway) / pace)
     out[trend.EAST], out[trend.NORTH], out[trend.UNIT] = level.real, level.imag, tuner["unit"]
