@@ -6,6 +6,7 @@ from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.simulation import simulate
 from streamsmc.learning.fitting import Fit, fit
 from streamsmc.marginalized.definition import conditionally_linear
+from streamsmc.marginalized.multirate_model import Multirate
 from streamsmc.modeling.continuous import Gamma, Laplace, Normal, StudentT, TruncatedNormal, Uniform
 from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
@@ -25,6 +26,7 @@ __all__ = [
     "Knot",
     "Laplace",
     "ModelError",
+    "Multirate",
     "MultivariateNormal",
     "Normal",
     "Poisson",

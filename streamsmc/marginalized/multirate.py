@@ -7,13 +7,15 @@ B-spline, whose weights are never negative: it keeps within any convex set that 
 
 import numpy as np
 
+from streamsmc.filtering.engine import Options
+
 INTERPOLATIONS = ("hold", "linear", "spline")
 
 
 def knot_weights(every: int, interpolation: str) -> np.ndarray:
     """The weights [step in the segment, knot], taken at the middle of each step."""
-    if every < 1:
-        raise ValueError(f"every is {every}; it must be 1 or more")
+    if not isinstance(every, int | np.integer) or every < 1:
+        raise ValueError(f"every is {every!r}; it must be a whole number, 1 or more")
     if interpolation not in INTERPOLATIONS:
         choices = ", ".join(INTERPOLATIONS)
         raise ValueError(f"interpolation is {interpolation!r}; it must be one of {choices}")
@@ -32,3 +34,19 @@ def interpolate(knots: np.ndarray, weights: np.ndarray, first: int, stop: int) -
     segments, phases = np.divmod(np.arange(first, stop), len(weights))
     around = knots[segments[:, None] + np.arange(weights.shape[1])]
     return np.einsum("tk,tk...->t...", weights[phases], around)
+
+
+def refuse_others(options: Options, methods: tuple[str, ...], owner: str) -> None:
+    """Raise ValueError for an option that a filter on knots cannot honour."""
+    honoured = {
+        "method": methods,
+        "filter": ("auto", "bootstrap"),
+        "resampling": ("systematic",),
+        "moves": (0,),
+        "learn": (None,),
+    }
+    for name, choices in honoured.items():
+        if (value := getattr(options, name)) not in choices:
+            raise ValueError(
+                f"{name} is {value!r}; {owner} takes {' or '.join(map(repr, choices))}"
+            )

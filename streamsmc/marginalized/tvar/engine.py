@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.filtering.engine import Options
-from streamsmc.marginalized.multirate import interpolate
+from streamsmc.marginalized.multirate import interpolate, refuse_others
 from streamsmc.marginalized.tvar.backward import MOST_PROBABLE
 from streamsmc.marginalized.tvar.bank import Bank
 from streamsmc.marginalized.tvar.forward import COLLAPSES, EARLIER, LATEST
@@ -19,13 +19,6 @@ from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INPUTS
 
 _MOVES = {"backward": 3, "genealogy": 0, "map": MOST_PROBABLE, "map-reverse": MOST_PROBABLE}
-_HONOURED = {
-    "method": tuple(_MOVES),
-    "filter": ("auto", "bootstrap"),
-    "resampling": ("systematic",),
-    "moves": (0,),
-    "learn": (None,),
-}
 _SIGNALS = 6
 
 
@@ -38,10 +31,7 @@ class TVAREngine:
     observation_size = 1
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        for name, choices in _HONOURED.items():
-            if (value := getattr(options, name)) not in choices:
-                wanted = " or ".join(map(repr, choices))
-                raise ValueError(f"{name} is {value!r}; the tvar model takes {wanted}")
+        refuse_others(options, tuple(_MOVES), "the tvar model")
         self.model, self.options = model, options
         self.names: tuple[str, ...] = model.state_names
         self.input_names: tuple[str, ...] = model.input_names
