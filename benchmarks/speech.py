@@ -36,7 +36,8 @@ def mixtures(clips, kind, snr):
         if kind == "white":
             noise = np.random.default_rng([number, snr]).normal(size=len(clean))
         else:
-            noise = soundfile.read(DATA / "noise" / f"{kind}.flac")[0][number * RATE :][: len(clean)]
+            noise = soundfile.read(DATA / "noise" / f"{kind}.flac")[0]
+            noise = noise[number * RATE :][: len(clean)]
         yield clean, noise * np.sqrt(np.mean(clean**2) / np.mean(noise**2) / 10 ** (snr / 10))
 
 

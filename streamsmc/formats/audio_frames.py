@@ -98,7 +98,7 @@ def check(frame: Frame) -> None:
     elif not isinstance(sample_format, str) or sample_format not in _WIDTHS:
         problem = f"sample_format is {brief(sample_format)}; it must be one of {', '.join(_WIDTHS)}"
     elif len(samples) % frame.stride:
-        problem = f"{len(samples)} bytes are not whole samples of {channels}-channel {sample_format}"
+        problem = f"{len(samples)} bytes are not whole samples of {channels} x {sample_format}"
     elif sequence is not None and (type(sequence) is not int or not 0 <= sequence < 2**63):
         problem = f"sequence is {brief(sequence)}; it must be a whole number, 0 or more"
     elif time is not None and not (type(time) in (int, float) and math.isfinite(time)):
