@@ -18,12 +18,13 @@ import msgpack
 import numpy as np
 
 import streamsmc as smc
+from benchmarks.timing import print_table
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.harness import ROOT, Daemon, payloads, series
 
 STREAMS = 100
 WARM = 20  # Readings of each stream before the clock starts.
-BLOCKS = {"lag": 32, "block": 256, "particles": 1000}
+BLOCKS = {"lag": 32, "block": 256}
 
 
 def timed_backlog(process, client, messages, finished):
@@ -86,9 +87,8 @@ def singles(folder, model, count):
             ours = single_rate(daemon.process, server.port, readings[:each])
             waits = latencies(server.port, readings[each:], each, ours / 2)
     median, tail = np.percentile(waits, [50, 99]) * 1e3
-    print(f"single readings, {STREAMS} `{model}` streams: {ours:,.0f} a second")
-    print(f"  bare aiomqtt relay {bare:,.0f} a second; ratio {ours / bare:.2f}")
-    print(f"  latency at half that load: median {median:.1f} ms, 99th percentile {tail:.1f} ms")
+    work = f"Single readings, {STREAMS} `{model}` streams"
+    return [work, "aiomqtt relay", ours, bare, ours / bare, median, tail]
 
 
 def batches(folder, model, count):
@@ -102,7 +102,8 @@ def batches(folder, model, count):
         smoother.extend(values[batch], times[batch])
     alone = count * size / (time.perf_counter() - started)
 
-    keys = BLOCKS | {"model": model, "params": None, "layout": "columns", "filtered": False}
+    keys = {"model": model, "params": None, "particles": None} | BLOCKS
+    keys |= {"layout": "columns", "filtered": False}
     rows = zip(times.tolist(), values.tolist(), strict=True)
     messages = [("in/a", msgpack.packb({"t": t, "v": v})) for t, v in rows]
     with (
@@ -118,8 +119,7 @@ def batches(folder, model, count):
         last = smoother.count - len(smoother.pending) - 1
         seconds = timed_backlog(daemon.process, client, messages[2:], lambda: reached(last))
     ours = count * size / seconds
-    print(f"batches of {size}, one `{model}` stream, {BLOCKS}: {ours:,.0f} readings a second")
-    print(f"  the library alone {alone:,.0f} a second; ratio {ours / alone:.2f}")
+    return [f"Batches of {size}, `{model}`", "The library", ours, alone, ours / alone, "", ""]
 
 
 def main():
@@ -129,8 +129,12 @@ def main():
     parser.add_argument("--batches", type=int, default=400)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        singles(Path(folder), options.model, options.readings)
-        batches(Path(folder), options.model, options.batches)
+        rows = [
+            singles(Path(folder), options.model, options.readings),
+            batches(Path(folder), options.model, options.batches),
+        ]
+    rates = ["Readings a second", "Theirs", "Ratio"]
+    print_table(["Work", "Against", *rates, "Median ms at half load", "99th percentile"], rows)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.timing import print_table
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.harness import OPTIONS, START, Daemon, distinct, library, payloads
 
@@ -109,10 +110,8 @@ def main():
         totals += compare(raw, values[:, stream], stamped=stream % 2)
         received += len(raw["smoothed"])
     repeats = received - (values.size - STREAMS * OPTIONS["lag"])
-    print(f"{options.kills} kills, {options.restarts} broker restarts, {values.size:,} readings")
-    print(
-        "missing {}, surplus {}, different {}".format(*totals), f"({repeats:,} identical repeats)"
-    )
+    header = ["Kills", "Broker restarts", "Readings", "Missing", "Surplus", "Different", "Repeats"]
+    print_table(header, [[options.kills, options.restarts, values.size, *totals, repeats]])
     sys.exit(bool(totals.any()))
 
 

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import msgpack
 
+from benchmarks.timing import print_table
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.harness import PIPELINE, START, Daemon, expect, library, payloads, series
 
@@ -27,6 +28,7 @@ ROUND = 500
 READERS = {
     "bare": {},
     "json": {"value": "air.v", "time": "t", "key": "id", "reorder": 1, "predict": 2},
+    "track": {"model": "track", "value": ["lat", "lon"], "time": "t", "inputs": {"accuracy": "a"}},
     "senml": {"format": "senml", "value": "temp", "lag": "10s"},
     "influx": {"format": "influx", "fields": ["temp"], "encoding": "json", "layout": "columns"},
 }
@@ -56,6 +58,7 @@ def malformed(chance, reader, now):
     value, stamp = field(chance.gauss(20, 1)), field(now)
     document = {
         "json": {"id": field(7), "t": stamp, "air": field({"v": value})},
+        "track": {"t": stamp, "lat": value, "lon": field(11.4), "a": field(5)},
         "senml": [{"bt": stamp, "n": field("temp"), "v": value}, field({"t": field(1)})],
     }.get(reader, value)
     data = json.dumps(document).encode()
@@ -64,7 +67,7 @@ def malformed(chance, reader, now):
     elif chance.random() < 0.3:
         data = msgpack.packb(document, unicode_errors="surrogatepass")
     data = bytearray(data)
-    for _ in range(chance.choice([0, 1, 1, 2, 5])):
+    for _ in range(chance.choice([0, 0, 1, 1, 2, 5])):
         at = chance.randrange(len(data) + 1)
         patch = chance.choice([b"", chance.randbytes(chance.randint(1, 4)), data[:at], b'"', b"e9"])
         data[at : at + chance.choice([0, 1, 3, 999])] = patch
@@ -79,8 +82,7 @@ def main():
     chance, rounds = random.Random(options.seed), options.payloads // ROUND
     sound, slowest, longest = series(rounds + 10), 0.0, 0.0
     pipelines = {"main": PIPELINE | {"timeout": "never"}} | {
-        name: {"subscribe": f"{name}/+", "particles": 64, "lag": 3} | keys
-        for name, keys in READERS.items()
+        name: {"subscribe": f"{name}/+", "lag": 3} | keys for name, keys in READERS.items()
     }
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -115,10 +117,18 @@ def main():
         peak = daemon.memory("VmHWM")
         daemon.stop()
         daemon.start().stop()
-    print(f"{rounds * ROUND:,} payloads; {taken:,.0f} readings taken; rejected {dict(+reasons)}")
-    print(f"memory {before / 1e6:.0f} MB when ready, {peak / 1e6:.0f} MB at its peak")
-    print(f"slowest /healthz {slowest:.2f} s; slowest {ROUND} payloads {longest:.1f} s")
-    print(f"{failures:.0f} failures in models; {len(daemon.lines)} lines of log")
+    rows = {
+        "Payloads": rounds * ROUND,
+        "Readings taken": taken,
+        **{f"Rejected: {reason}": count for reason, count in (+reasons).items()},
+        "Failures in models": failures,
+        "Memory when ready, MB": before / 1e6,
+        "Peak memory, MB": peak / 1e6,
+        "Slowest /healthz, s": slowest,
+        f"Slowest {ROUND} payloads, s": longest,
+        "Lines of log": len(daemon.lines),
+    }
+    print_table(["Measure", "Value"], rows.items())
     print("no crash, no stall, and the sound stream equals the library's result")
     if failures or "Traceback" in daemon.log:
         sys.exit("".join(line for line in daemon.lines if "WARNING" not in line))

@@ -15,6 +15,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
+from benchmarks.timing import print_table
 from tests.brokers import Client, Mosquitto
 from tests.daemon.harness import START, Daemon, library
 
@@ -29,7 +30,7 @@ def main():
     options = parser.parse_args()
     streams, batch = options.streams, options.batch
     rounds = options.readings // (streams * batch)
-    rng, first_stream, history = np.random.default_rng(0), [], []
+    rng, first_stream, history, rows = np.random.default_rng(0), [], [], []
     pipeline = SMOOTHING | {"layout": "columns", "timeout": "never"}
     state = {"snapshot_every": round(1000 / batch * max(1, batch / 64))}
     with (
@@ -39,7 +40,6 @@ def main():
         Daemon(Path(folder), server.url, pipeline, state=state) as daemon,
     ):
         started = time.monotonic()
-        print(f"{'readings':>12}{'seconds':>9}{'memory MB':>11}{'state MB':>10}")
         for number in range(1, rounds + 1):
             times = (START + np.arange((number - 1) * batch, number * batch)).tolist()
             values = rng.normal(0, 0.5, (streams, batch)).tolist()
@@ -54,13 +54,15 @@ def main():
             history.append((daemon.memory("VmRSS"), daemon.metric("state_bytes")))
             if number % max(rounds // 10, 1) == 0:
                 memory, size = np.array(history[-1]) / 1e6
-                print(f"{sent:12,}{time.monotonic() - started:9.0f}{memory:11.1f}{size:10.1f}")
+                rows.append([f"{sent:,}", round(time.monotonic() - started), memory, size])
+                print(f"{sent:,} readings", file=sys.stderr)
         daemon.stop()
     means = [
         m for raw in client.on("out/0/smoothed") for m in msgpack.unpackb(raw)["mean"]["level"]
     ]
     exact = library(START + np.arange(len(first_stream)), first_stream, **SMOOTHING)
     right = means == exact.mean[:, 0].tolist()
+    print_table(["Readings", "Seconds", "Memory, MB", "State, MB"], rows)
     warm = int(0.3 * rounds)
     memory, size = np.max(history[warm:], axis=0) / history[warm] - 1
     print(f"peak growth after warm-up: memory {memory:.1%}, state {size:.1%}")

@@ -17,27 +17,35 @@ from streamsmc.daemon.mqtt import Message, connect
 from streamsmc.daemon.settings import validate
 from streamsmc.formats import messages
 
-_RATE = 25  # Readings a second from each feed.
+_RATE = 25  # Readings a second from each feed. Their stamps are a second apart.
 _LAG = 12
 _PATIENCE = 60  # Seconds to wait for the last estimates.
+_HOME = np.array([48.2, 11.4])
+_METRES = 111_195 * np.array([1, np.cos(np.radians(_HOME[0]))])  # In a degree north, and east.
 
 
 @dataclass
 class _Feed:
+    """`truth` and `readings` are [reading, component], and `scale` turns them into `unit`."""
+
     name: str
+    model: str
+    unit: str
     truth: np.ndarray
     readings: np.ndarray
-    params: dict[str, float]
-    means: dict[str, dict[int, float]] = field(
+    scale: Any = 1.0
+    means: dict[str, dict[int, list[float]]] = field(
         default_factory=lambda: {"filtered": {}, "smoothed": {}}
     )
 
-    def error(self, values: Any) -> float:
-        return float(np.sqrt(np.mean((values - self.truth) ** 2)))
+    def errors(self) -> list[float]:
+        """Raw, filtered and smoothed."""
+        series = [self.readings, *(np.array(list(m.values())) for m in self.means.values())]
+        return [np.linalg.norm((s - self.truth) * self.scale) / np.sqrt(len(s)) for s in series]
 
 
 @click.command()
-@click.option("--seconds", default=15.0, show_default=True, type=click.FloatRange(0.1, 86400))
+@click.option("--seconds", default=20.0, show_default=True, type=click.FloatRange(0.1, 86400))
 def demo(seconds: float) -> None:
     """Smooth simulated feeds through a broker and the daemon, all on this machine."""
     logs.configure("warning", "text")
@@ -46,27 +54,28 @@ def demo(seconds: float) -> None:
 
 
 def _feeds(count: int) -> list[_Feed]:
-    rng, t = np.random.default_rng(1), np.arange(count) / _RATE
-    noise = rng.normal(size=(3, count))
-    room = 21 + 1.5 * np.sin(t * 0.9)
-    wind = 8 + np.cumsum(rng.normal(0, 0.15, count))
-    tank = 60 + 8 * np.cos(t * 0.5)
-    spikes = (np.arange(count) % 23 == 11) * rng.normal(0, 25, count)
+    """A room's temperature, a tank that is refilled and whose gauge spikes, and a GPS track."""
+    rng, t = np.random.default_rng(1), np.arange(count)[:, None]
+    room = 21 + 1.5 * np.sin(t / 28)
+    tank = 70 - 0.15 * (t % 130)
+    spikes = (t % 43 == 11) * rng.choice([-15, 15], t.shape)
+    heading = 0.012 * t + np.sin(t / 25)
+    bike = _HOME + np.cumsum(5 * np.hstack([np.cos(heading), np.sin(heading)]), axis=0) / _METRES
     return [
-        _Feed("room", room, room + 0.4 * noise[0], {"drift": 0.4, "noise": 0.4}),
-        _Feed("wind", wind, wind + noise[1], {"drift": 0.75, "noise": 1.0}),
-        _Feed("tank", tank, tank + noise[2] + spikes, {"drift": 1.5, "noise": 1.0, "df": 4}),
+        _Feed("room", "sensor", "C", room, rng.normal(room, 0.4)),
+        _Feed("tank", "sensor", "cm", tank, rng.normal(tank, 1.0) + spikes),
+        _Feed("bike", "track", "m", bike, rng.normal(bike, 8 / _METRES), _METRES),
     ]
 
 
 def _config(feeds: list[_Feed], state: str) -> Config:
-    common = {"value": "value", "time": "time", "lag": _LAG, "timeout": 1, "model": "level"}
+    common = {"time": "time", "lag": _LAG, "timeout": 1}
     table = {
         "broker": {"url": f"mqtt://127.0.0.1:{free_port()}", "embedded": True},
         "http": {"listen": free_port()},
         "state": {"directory": state},
         "pipelines": {
-            feed.name: common | {"subscribe": f"demo/{feed.name}", "params": feed.params}
+            feed.name: common | {"subscribe": f"demo/{feed.name}", "model": feed.model}
             for feed in feeds
         },
     }
@@ -92,10 +101,10 @@ async def _demo(feeds: list[_Feed], state: str) -> None:
             stop.set()
             await running
     click.echo(f"\nRoot mean square error over {len(feeds[0].truth)} readings")
-    click.echo(f"{'feed':8}{'raw':>10}{'filtered':>10}{'smoothed':>10}")
+    click.echo(f"{'feed':12}{'raw':>10}{'filtered':>10}{'smoothed':>10}")
     for feed in feeds:
-        series = [feed.readings, *(np.array(list(m.values())) for m in feed.means.values())]
-        click.echo(f"{feed.name:8}" + "".join(f"{feed.error(s):10.3f}" for s in series))
+        errors = "".join(f"{error:10.3f}" for error in feed.errors())
+        click.echo(f"{f'{feed.name} ({feed.unit})':12}{errors}")
 
 
 async def _play(broker: Broker, feeds: list[_Feed]) -> None:
@@ -106,27 +115,28 @@ async def _play(broker: Broker, feeds: list[_Feed]) -> None:
         message.acknowledge()
         estimate, kind = messages.decode(message.payload), message.topic.rpartition("/")[2]
         feed, index = by_stream[estimate["stream"]], estimate["index"]
-        feed.means[kind][index] = mean = estimate["mean"]["level"]
+        feed.means[kind][index] = list(estimate["mean"].values())[: feed.truth.shape[1]]
         if kind == "smoothed" and index % _RATE == _RATE // 2 - 1:
-            click.echo(
-                f"{feed.name:8}{index:6}{feed.readings[index]:10.2f}"
-                f"{feed.means['filtered'][index]:10.2f}{mean:10.2f} +- "
-                f"{estimate['std']['level']:4.2f}{feed.truth[index]:10.2f}"
-            )
+            rows: list[Any] = [feed.readings, *feed.means.values(), feed.truth]
+            digits = 2 if feed.truth.shape[1] == 1 else 5
+            cells = [" ".join(f"{value:.{digits}f}" for value in row[index]) for row in rows]
+            _row(feed.name, index, *cells)
 
     async with connect(broker, receive) as subscriber, connect(broker) as sensors:
         await subscriber.listen(["smooth/#"])
-        click.echo(
-            f"{'feed':8}{'index':>6}{'raw':>10}{'filtered':>10}{'smoothed':>10}{'truth':>18}"
-        )
-        start, began = time.time(), time.monotonic()
+        _row("feed", "index", "raw", "filtered", "smoothed", "truth")
+        start, began = round(time.time()) - count, time.monotonic()
         for index in range(count):
             await asyncio.sleep(began + index / _RATE - time.monotonic())
             for topic, feed in by_stream.items():
-                reading = {"time": start + index / _RATE, "value": float(feed.readings[index])}
+                reading = {"time": start + index, "value": feed.readings[index].tolist()}
                 await sensors.send(topic, messages.pack(reading, "json"))
         deadline = time.monotonic() + _PATIENCE
         while any(len(feed.means["smoothed"]) < count for feed in feeds):
             if time.monotonic() > deadline:
                 raise OSError(f"the last estimates did not come within {_PATIENCE} s")
             await asyncio.sleep(0.05)
+
+
+def _row(feed: str, index: object, *cells: str) -> None:
+    click.echo(f"{feed:5}{index:>6}" + "".join(f"{cell:>19}" for cell in cells))

@@ -19,6 +19,7 @@ from streamsmc.formats.payloads import Readings
 OUTPUTS = ("filtered", "smoothed", "predicted", "parameters")
 
 _USUAL_PARTICLES = 1000
+_WARM_UP = 12  # Readings: enough for a model that learns to update its parameters.
 
 
 class Pipeline:
@@ -59,9 +60,9 @@ class Pipeline:
     def compile(self) -> None:
         """Run every kernel once, so that no reading waits for the compiler."""
         smoother = self.smoother()
-        inputs = np.ones((3, len(self.input_names))) if self.input_names else None
+        inputs = np.ones((_WARM_UP, len(self.input_names))) if self.input_names else None
         try:
-            smoother.advance(np.ones((3, self.size)), np.arange(3.0), inputs)
+            smoother.advance(np.ones((_WARM_UP, self.size)), None, inputs)
             if self.config.predict:
                 smoother.predict(self.config.predict)
             smoother.flush()

@@ -5,6 +5,7 @@ import random
 import resource
 import sqlite3
 import time
+from pathlib import Path
 
 import pytest
 
@@ -141,6 +142,32 @@ def test_state_of_another_config_is_kept_and_not_loaded(broker, client, daemons)
     original.start()
     client.publish("in/a", *payloads(times, values)[20:])
     expect(client, "out/a/smoothed", library(times, values))
+
+
+def test_state_in_format_1_is_resumed_and_a_newer_format_refused(broker, client, daemons):
+    """The sample has 30 readings, and snapshots after 10 and 20."""
+    daemon = daemons(broker.url, {"method": "exact"})
+    daemon.database.parent.mkdir()
+    with contextlib.closing(sqlite3.connect(daemon.database)) as database:
+        database.executescript(Path(__file__).with_name("state-1.sql").read_text())
+    times, values = series(40)
+    daemon.start()
+    client.publish("in/a", *payloads(times, values)[30:])
+    found, exact = (
+        distinct(client.wait("out/a/smoothed", 10)),
+        library(times, values, method="exact"),
+    )
+    assert list(found) == list(range(26, 36))
+    assert [m["mean"]["level"] for m in found.values()] == pytest.approx(exact.mean[26:, 0])
+    daemon.stop()
+    assert "ERROR" not in daemon.log
+
+    query(daemon, "PRAGMA user_version = 2")
+    assert daemon.launch().wait() == 1
+    assert "it has format 2, from a newer streamsmc" in daemon.log
+    daemon.database.write_bytes(b"not a database" * 999)
+    assert daemon.launch().wait() == 1
+    assert "is left as it is: file is not a database" in daemon.log
 
 
 def test_parked_streams_come_back(broker, client, daemons):

@@ -115,6 +115,21 @@ def test_batches_come_and_go_as_columns(broker, client, daemons):
     assert not received("filtered")
 
 
+def test_a_pipeline_that_learns_publishes_its_parameters(broker, client, daemons):
+    daemons(broker.url, {"learn": True, "encoding": "json"}).start()
+    times, values = series(200)
+    smoother = smc.Smoother(smc.models.Level(**PARAMS), **OPTIONS, learn=True)
+    client.publish("in/a", *payloads(times, values))
+    expect(client, "out/a/smoothed", smoother.extend(values, times))
+
+    def latest():
+        return json.loads(client.wait("out/a/parameters")[-1])
+
+    wait_until(lambda: latest()["parameters"]["noise"] == smoother.model.noise)
+    assert smoother.model.noise != PARAMS["noise"]
+    assert latest()["time"] == START + latest()["index"]
+
+
 def test_order_is_restored_and_a_quiet_stream_is_flushed(broker, client, daemons):
     daemon = daemons(broker.url, {"reorder": "3s", "timeout": 1, "lag": "5s"}).start()
     times, values = series(30)

@@ -4,6 +4,7 @@ import { drawPath, drawSeries } from "./chart.js";
 const $ = (id) => document.getElementById(id);
 const PATH = "path";
 const shown = new Map();
+let current;
 
 async function get(route) {
   const response = await fetch(route, { signal: AbortSignal.timeout(10000) });
@@ -42,6 +43,7 @@ function showList(list, chosen) {
 }
 
 function showStream(view) {
+  current = view;
   $("title").textContent = view.name;
   const empty = !view.readings?.length;
   $("note").textContent = empty ? "Nothing to draw until its next reading." : "";
@@ -76,4 +78,7 @@ async function poll() {
   setTimeout(poll, 400);
 }
 
+const redraw = () => current && showStream(current);
+addEventListener("resize", redraw);
+$("component").addEventListener("change", redraw);
 poll();
