@@ -107,6 +107,7 @@ def main():
             slowest = max(slowest, time.monotonic() - asked)
             client.wait("out/a/filtered", number + 1)
             longest = max(longest, time.monotonic() - started)
+            assert "Traceback" not in daemon.log
         expect(client, "out/a/smoothed", library(*sound))
         wait_until(lambda: daemon.metric("queue_depth") == 0, what="the queues to drain")
         reasons = Counter()
@@ -130,7 +131,7 @@ def main():
     }
     print_table(["Measure", "Value"], rows.items())
     print("no crash, no stall, and the sound stream equals the library's result")
-    if failures or "Traceback" in daemon.log:
+    if failures:
         sys.exit("".join(line for line in daemon.lines if "WARNING" not in line))
 
 

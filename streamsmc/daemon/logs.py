@@ -63,4 +63,5 @@ def configure(level: str, style: str) -> None:
     handler.setFormatter(_Json() if style == "json" else text)
     handler.addFilter(RateLimit())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.captureWarnings(True)
     log.setLevel(level.upper())

@@ -119,7 +119,7 @@ class _PipelineMetrics:
             (self.damaged, len(turn.damaged)),
             (self.failures, bool(progress.failure)),
         ):
-            if count:
+            if count > 0:  # A model that retunes itself may take collapses back.
                 counter.inc(count)
         if turn.sample_size is not None and math.isfinite(turn.sample_size):
             self.sample_size.observe(turn.sample_size)

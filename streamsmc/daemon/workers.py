@@ -113,31 +113,32 @@ class Workers:
                 log.exception("%r failed; its readings are kept for another try", stream.name)
                 turn = None
             with contextlib.suppress(RuntimeError):  # The loop has closed.
-                self._loop.call_soon_threadsafe(self._finish, stream, turn, park)
+                self._loop.call_soon_threadsafe(self._finish, stream, runner, turn, park)
 
-    def _finish(self, stream: Stream, turn: Turn | None, park: bool) -> None:
+    def _finish(self, stream: Stream, runner: Runner, turn: Turn | None, park: bool) -> None:
         self._room += 1
         if turn is None:
             self._metrics.of(stream.pipeline).failures.inc()
             self._drop(stream)
             self._loop.call_later(_RETRY_SECONDS, self._release, stream, True)
-        else:
-            backlog = stream.backlog - turn.weight if turn.done < stream.last else 0
-            self.backlog += backlog - stream.backlog
-            stream.done, stream.backlog, stream.deadline = turn.done, backlog, turn.deadline
-            self._metrics.observe(stream, turn)
-            if stream.runner:
-                stream.runner.recent.add(turn.progress, turn.pending)
-            if turn.progress.failure:
-                log.error("%r: the model raised %s", stream.name, turn.progress.failure)
-            self._unsaved.damaged += [(stream.id, position) for position in turn.damaged]
-            delivered = partial(self._delivered, stream, turn.done, turn.snapshot, turn.arrival)
-            self._outbox.put(turn.letters, delivered)
-            more = not turn.caught_up or (stream.done < stream.last and not self._closing)
-            if park and not more:
-                self._drop(stream)
-            self._release(stream, more or stream.parking)
+            return self.dispatch()
+        backlog = stream.backlog - turn.weight if turn.done < stream.last else 0
+        self.backlog += backlog - stream.backlog
+        stream.done, stream.backlog, stream.deadline = turn.done, backlog, turn.deadline
+        self._unsaved.damaged += [(stream.id, position) for position in turn.damaged]
+        delivered = partial(self._delivered, stream, turn.done, turn.snapshot, turn.arrival)
+        self._outbox.put(turn.letters, delivered)
+        more = not turn.caught_up or (stream.done < stream.last and not self._closing)
+        if park and not more:
+            self._drop(stream)
+        self._release(stream, more or stream.parking)
         self.dispatch()
+
+        # Last, so that nothing a model reports can get in the way of delivery.
+        if turn.progress.failure:
+            log.error("%r: the model raised %s", stream.name, turn.progress.failure)
+        self._metrics.observe(stream, turn)
+        runner.recent.add(turn.progress, turn.pending)
 
     def _drop(self, stream: Stream) -> None:
         stream.runner, stream.parking = None, False

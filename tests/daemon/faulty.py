@@ -26,3 +26,4 @@ def advance(self, ys, *rest):
 
 
 Smoother.advance = advance
+Smoother.collapses = property(lambda self: -self.count)  # No counter would take this.

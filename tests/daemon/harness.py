@@ -105,8 +105,10 @@ class Daemon:
             self.kill()
             raise
 
-    def __exit__(self, *error):
+    def __exit__(self, kind, *error):
         self.kill()
+        if kind:
+            print(self.log, file=sys.stderr)
 
     def memory(self, field):
         """A size in bytes from Linux's status of the process, such as VmRSS."""
