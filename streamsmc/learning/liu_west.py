@@ -55,9 +55,10 @@ class LiuWest:
         elif effective_size(self.weights) < len(self.weights) / 2:
             chosen = self._select(t, self.weights)
             self.points[:], self.states[:] = self.points[chosen], self.states[chosen]
-            # A spread that could only shrink would stop following changes.
+            # A spread that could only shrink would stop following changes. Readings say less of
+            # scales than of means, so scales need more of it.
             least = _LEAST_SPREAD / np.sqrt(self.memory) * self._units()
-            self._jitter(t, np.where(self.position.space.curved, least.clip(0, 0.3), least))
+            self._jitter(t, np.where(self.position.space.curved, least.clip(0, 0.3), least / 2))
 
     def update(self, t: int) -> None:
         self.position.measure(t, 0.2)

@@ -68,7 +68,7 @@ class Linear:
             found[f"{name}_matrix"] = np.linalg.solve(
                 moments[:size, :size], moments[:size, size:]
             ).T
-        return found
+        return {name: value for name, value in found.items() if name not in self.fixed_parameters}
 
 
 @unrolled

@@ -149,6 +149,39 @@ def test_a_hidden_chain_is_fitted_exactly():
 
 
 @smc.model
+class Driven:
+    """It reads an input, and a value that it derives from a parameter."""
+
+    variance: float = 1.0
+    gain: float = 0.0
+
+    input_names = ("push",)
+
+    def __post_init__(self):
+        object.__setattr__(self, "std", np.sqrt(abs(self.variance)) * np.sign(self.variance))
+
+    def initial(self):
+        return smc.Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return smc.Normal(self.gain * step.inputs[0], self.std)
+
+    def observation(self, x, step):
+        return smc.Normal(x, 1.0)
+
+
+def test_inputs_and_derived_values():
+    pushes, noise = np.random.default_rng(0).normal(size=(2, 200))
+    ys = 3 * noise - 4 * pushes
+    found = smc.fit(Driven(), ys, inputs=pushes).model
+    gain = pushes[1:] @ ys[1:] / (pushes[1:] @ pushes[1:])
+    variance = np.mean((ys - gain * pushes)[1:] ** 2) - 1
+    assert (found.gain, found.variance) == pytest.approx((gain, variance), rel=1e-3)
+    with pytest.raises(ValueError, match="derives values"):
+        smc.Smoother(Driven(), lag=0, learn="liu-west")
+
+
+@smc.model
 class Cycle:
     """Its second component has no noise, so there is no transition density."""
 

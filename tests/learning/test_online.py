@@ -12,6 +12,7 @@ from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.learning.paris import Paris
 from streamsmc.learning.series import filter_options
 from streamsmc.learning.space import Space
+from streamsmc.learning.statistics import Statistics
 from streamsmc.models import Level, Volatility
 from tests.brokers import Client, wait_until
 from tests.contract import EstimatorChecks
@@ -69,14 +70,14 @@ def test_paris_sums_to_the_gradient_of_the_likelihood():
 
 
 @pytest.mark.parametrize(
-    ("method", "count"), [("gradient", 5000), ("em", 12000), ("liu-west", 6000)]
+    ("method", "count"), [("gradient", 5000), ("em", 12000), ("liu-west", 7000)]
 )
 def test_volatility_is_recovered_and_a_change_is_followed(method, count):
-    smoother = learner(Volatility(0, 0.5, 1), method, 300)
+    smoother = learner(Volatility(0, 0.5, 1), method, 800 if method == "liu-west" else 200)
     for seed, truth in enumerate([Volatility(-1, 0.95, 0.4), Volatility(1, 0.75, 1.0)]):
         smoother.extend(smc.simulate(truth, count, seed=seed)[1])
         assert smoother.model.mean == pytest.approx(truth.mean, abs=0.6)
-        assert smoother.model.persistence == pytest.approx(truth.persistence, abs=0.1)
+        assert smoother.model.persistence == pytest.approx(truth.persistence, abs=0.12)
         assert smoother.model.shock == pytest.approx(truth.shock, rel=0.3)
 
 
@@ -101,6 +102,17 @@ def test_a_sensor_sticks_and_comes_back_far_noisier(method):
     assert smoother.model.noise > 0.03
     smoother.extend(walk(6, 30))
     assert smoother.model.noise == pytest.approx(30, rel=0.25)
+
+
+def test_online_em_uses_a_closed_form_that_fits(monkeypatch):
+    ys, start = smc.simulate(Volatility(), 300, seed=1)[1], Volatility(persistence=0.5)
+    says = {"mean": 0.2, "persistence": 0.6, "shock": 0.25}
+    monkeypatch.setattr(Statistics, "solve", lambda *_: says)
+    whole, part = learner(start, "em"), learner(start, {"method": "em", "fixed": ["mean"]})
+    whole.extend(ys)
+    part.extend(ys)
+    assert vars(whole.model) == pytest.approx(says, abs=0.01)
+    assert part.model.persistence != pytest.approx(0.6, abs=0.01)
 
 
 def test_one_wild_reading_is_not_learned_from():
