@@ -106,13 +106,13 @@ def test_a_sensor_sticks_and_comes_back_far_noisier(method):
 
 def test_online_em_uses_a_closed_form_that_fits(monkeypatch):
     ys, start = smc.simulate(Volatility(), 300, seed=1)[1], Volatility(persistence=0.5)
-    says = {"mean": 0.2, "persistence": 0.6, "shock": 0.25}
+    says = {"mean": 0.2, "persistence": 0.6, "shock": 0.9}
     monkeypatch.setattr(Statistics, "solve", lambda *_: says)
     whole, part = learner(start, "em"), learner(start, {"method": "em", "fixed": ["mean"]})
     whole.extend(ys)
     part.extend(ys)
     assert vars(whole.model) == pytest.approx(says, abs=0.01)
-    assert part.model.persistence != pytest.approx(0.6, abs=0.01)
+    assert part.model.shock < 0.7
 
 
 def test_one_wild_reading_is_not_learned_from():
