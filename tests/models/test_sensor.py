@@ -83,6 +83,13 @@ def test_a_spike_leaves_no_trace(at, spike, spread):
         assert np.flatnonzero(found["outlier"] > 0.5).tolist() == [at]
 
 
+@pytest.mark.parametrize("at", [1, 2])
+def test_a_spike_among_the_first_readings_is_gone_at_the_next(at):
+    ys = 21 + 0.1 * noise(10)
+    ys[at] = 85
+    assert np.abs(follow(ys)[0]["level"][at + 1 :] - 21).max() < 0.3
+
+
 def test_an_outlier_at_a_jump_gets_a_band_over_both_levels():
     ys = np.where(np.arange(120) < 100, 0.0, 20.0) + noise(120)
     ys[100] = -60

@@ -107,6 +107,12 @@ def test_a_flight_with_the_receiver_off():
     assert np.abs(found.mean[:, 2] - 12.7).max() < 3
 
 
+def test_a_stop_during_a_gap_is_believed():
+    places, *_ = journey(count=90)
+    places[-1], times = places[-2], np.append(np.arange(89), 150)
+    assert errors(follow(scatter(places, 5), times)[0].mean, places)[-1] < 20
+
+
 def test_a_tunnel():
     places, *_ = journey(count=100)
     fixes = scatter(places, 5)

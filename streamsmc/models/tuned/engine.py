@@ -92,7 +92,7 @@ class TunedSmoother:
             return np.full((stop - first, 4, len(self.names)), np.nan)
         begin, end = max(first, start), min(max(stop, start) + 1, count)
         found, steps = self._inner.smooth(begin, end, count), self._steps(begin, end)
-        _share_jumps(found)
+        _share_jumps(found, steps)
         if first < start:
             found, steps = _reach_back(found, steps, self._steps(first, start)[:, TIME])
         return self._report(found[: stop - first], steps)
@@ -187,13 +187,21 @@ def _reach_back(
 
 
 @kernel
-def _share_jumps(found: np.ndarray) -> None:
+def _share_jumps(found: np.ndarray, steps: np.ndarray) -> None:
     """A jump just after an outlier may as well have come just before it, which `Trend` rules out.
 
-    So the level at such an outlier is an even mixture of the levels on either side of the jump.
+    So the level at such an outlier is a mixture of those on either side of the jump. An outlier's
+    density falls as one over its size, which sets the shares.
     """
     for t in range(len(found) - 1):
-        share = 0.5 * found[t, MEAN, trend.OUTLIER] * found[t + 1, MEAN, trend.JUMP]
+        if min(found[t, MEAN, trend.OUTLIER], found[t + 1, MEAN, trend.JUMP]) < 0.25:
+            continue
+        before = after = 0.0
+        for k in range(_LINEAR, found.shape[2], 2):
+            reading = steps[t, OBSERVATION + (k - _LINEAR) // 2]
+            before += abs(reading - found[t, MEAN, k])
+            after += abs(reading - found[t + 1, MEAN, k])
+        share = before / (before + after)
         for k in range(_LINEAR, found.shape[2] if share > 0.1 else 0, 2):
             move = found[t + 1, MEAN, k] - found[t, MEAN, k]
             found[t, MEAN, k] += share * move

@@ -104,21 +104,29 @@ def _begin(tuner: np.void, habits: Habits, whole: np.ndarray) -> tuple[complex, 
     pace = tuner["survey"]["pace"] = np.clip(gaps.mean(), 1 / RANGE, RANGE) if gaps.any() else 1.0
     tuner["survey"]["bounds"] = 0, np.inf
     guesses = [np.abs(np.diff(z, order)) / scale for order, scale in ((1, 0.95), (2, 1.65))]
+    # Among the first few readings one spike spoils most differences, but not the scatter.
+    scatter = _low_median(np.abs(z - _middle(z))) / 0.67 if len(z) > 2 else np.inf
     if habits.noise:
         noise = _low_median(np.append(guesses[1], [habits.noise] * 2))
     else:
         noise = min((_low_median(g) for g in guesses if len(g)), default=0.01 * abs(z[0]))
+        noise = min(noise, scatter)
     if (whole[:, ACCURACY] > 0).any() and len(z) < 3:
         noise = 0.0
-    level = z[np.abs(z[:3, None] - z[:3]).sum(axis=1).argmin()]
+    level = _middle(z[:3])
     noise = max(noise, tuner["least"], _DIGITS * abs(level))
 
-    stride = _low_median(np.abs(np.diff(z[:8]))) if len(z) > 1 else 0.0
+    stride = min(_low_median(np.abs(np.diff(z[:8]))), scatter) if len(z) > 1 else 0.0
     # Only the part of a stride that noise cannot explain speaks of a slope.
     tuner["trend"] = max(2 * (stride - 2 * noise) / pace, 0.03 * noise / pace, habits.slope)
     spread = trend.EVENT * max(noise, stride)
     banks.start(tuner["bank"], level, noise, spread, tuner["trend"], pace)
     return level, spread
+
+
+def _middle(z: np.ndarray) -> complex:
+    """The reading nearest to all the others."""
+    return z[np.abs(z[:, None] - z).sum(axis=1).argmin()]
 
 
 def _low_median(values: np.ndarray) -> float:
@@ -202,7 +210,7 @@ def _describe(
     out[trend.NOISE], out[trend.DRIFT], out[trend.SWAY], out[trend.PACE] = own, drift, sway, pace
     surprise = surprise if surprise > 2 * own else 0.0
     out[trend.REACH] = out[trend.SPREAD] = max(trend.EVENT * usual, surprise)
-    out[trend.KICK] = min(max(usual, surprise), _SHARPEST * own)
+    out[trend.KICK] = min(max(usual, surprise / max(out[trend.EXPOSURE], 1.0)), _SHARPEST * own)
     out[trend.TREND] = max(tuner["trend"], (stride + 3 * sway) / pace)
     out[trend.EAST], out[trend.NORTH], out[trend.UNIT] = level.real, level.imag, tuner["unit"]
     # Noise of more than about half a rounding step dithers the rounding error away.
