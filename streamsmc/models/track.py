@@ -13,8 +13,9 @@ import numpy as np
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Options
 from streamsmc.models.tuned import trend
 from streamsmc.models.tuned.engine import TunedSmoother
+from streamsmc.models.tuned.opening import Habits
 from streamsmc.models.tuned.simulation import simulate_trend
-from streamsmc.models.tuned.tuner import ACCURACY, READING, Habits
+from streamsmc.models.tuned.tuner import ACCURACY, READING
 
 _RADIUS = 6_371_008.8  # the Earth's mean, in metres
 _PER_ACCURACY = 1 / 1.51  # the std on each axis, for a circle that holds 68% of fixes

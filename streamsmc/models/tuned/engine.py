@@ -11,14 +11,12 @@ from streamsmc.marginalized.engine import LinearSmoother
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
 from streamsmc.models.tuned import trend
+from streamsmc.models.tuned.opening import Habits, first_stray, retune
 from streamsmc.models.tuned.tuner import (
     OBSERVATION,
     RANGE,
     READING,
     TUNER,
-    Habits,
-    first_stray,
-    retune,
     tune,
 )
 
