@@ -1,5 +1,6 @@
 """The built-in models, and finding a model by name."""
 
+from streamsmc.models.beat import Beat
 from streamsmc.models.curve import Curve
 from streamsmc.models.growth import Growth
 from streamsmc.models.hmm import HiddenMarkov
@@ -15,6 +16,7 @@ from streamsmc.models.volatility import Volatility
 __all__ = [
     "DEFAULT",
     "TVAR",
+    "Beat",
     "Curve",
     "Growth",
     "HiddenMarkov",

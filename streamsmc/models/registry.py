@@ -10,6 +10,7 @@ from typing import Any
 
 DEFAULT = "sensor"
 BUILT_IN = {
+    "beat": "streamsmc.models.beat:Beat",
     "curve": "streamsmc.models.curve:Curve",
     "growth": "streamsmc.models.growth:Growth",
     "hmm": "streamsmc.models.hmm:HiddenMarkov",
