@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsmc.filtering.chain import finite_sizes
 from streamsmc.filtering.engine import Options
+from streamsmc.filtering.forward import OBSERVED
 from streamsmc.filtering.kalman import Kalman
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.resampling import systematic
@@ -117,7 +118,7 @@ class ParticleSeries:
         if self.cloud is not None:
             slot = int(self.steps[0, INDEX] - 1) % source.options.capacity
             source.ring.states[slot], source.ring.weights[slot] = self.cloud, 1 / self.particles
-            source.log_weights[:] = -np.log(self.particles)
+            source.log_weights[:], source.totals[OBSERVED] = -np.log(self.particles), True
         return _put(self.space, point, self.compiled)
 
 
