@@ -110,6 +110,14 @@ class BeatFollower:
         cursors = now - np.arange(0, min(self.lag, now), tick)[::-1] - 0.015
         return Beats(confirmed=np.array([t for at in cursors for t in self._announce(1, at, 0.0)]))
 
+    def foresee(self, seconds: float) -> Beats:
+        """Predict now what would be predicted over the next `seconds`, as far as the next beat."""
+        start = self.count / FRAME_RATE + self.lead
+        cursors = start + np.arange(0.02, seconds + 0.02, _TICK / FRAME_RATE)[: self.count]
+        return Beats(
+            predicted=np.array([t for at in cursors for t in self._announce(0, at, start)])
+        )
+
     def audible(self, time: float) -> bool:
         """Whether a beat at this time is amid music, as far as has been heard."""
         if not self.count:

@@ -177,16 +177,22 @@ class OnsetBeatTracker(_Tracker):
             self._source.add(weight)
         return Beats.concatenate(parts)
 
-    def wait(self, until: float) -> Beats:
-        """Say that there has been no event up to this time."""
+    def wait(self, until: float, *, next_call: float = 0.0) -> Beats:
+        """Say that there has been no event up to this time.
+
+        Beats that could not wait for a call `next_call` seconds later are predicted at once.
+        """
         if not np.isfinite(until):
             raise ValueError(f"until is {until}; it must be finite")
+        if not 0 <= next_call <= 1:
+            raise ValueError(f"next_call is {next_call}; it must be from 0 to 1 second")
         start, latest, _ = self._clock.tolist()
         was_idle, self._clock[2] = self.idle, max(self._clock[2], until)
         stop = 0 if was_idle else int((min(until, latest + self._rest) - start) * FRAME_RATE)
-        if stop <= self._follower.count:
-            return Beats()
-        return self._placed(self._follower.extend(self._source.advance(stop)))
+        follower = self._follower
+        parts = [follower.extend(self._source.advance(stop))] if stop > follower.count else []
+        parts += [follower.foresee(next_call)] if next_call else []
+        return self._placed(Beats.concatenate(parts))
 
     @property
     def _offset(self) -> float:

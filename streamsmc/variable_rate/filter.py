@@ -162,6 +162,7 @@ class KnotFilter:
         tree.knots[:particles], tree.leaves[:] = self.cloud[0].T, np.arange(particles)
         tree.parents[:particles], tree.weights[:particles], tree.written[:particles] = -1, 0, t
         tree.used[0] = particles
+        prune(tree, -np.inf, t)  # drops nothing; it is compiled now, and not in mid-stream
         # A model with a proposal has a vague initial law, and so waits for its first reading.
         blank = np.isnan(step[-self.observation_size :]).all()
         self.settled[0] = not (blank and hasattr(self.model, "initial_proposal"))

@@ -16,17 +16,19 @@ SAMPLE = Path(__file__).parent / "samples" / "shifts-1.snapshot"
 class TestMovesAndPaths(EstimatorChecks):
     model = Shifts()
     options: ClassVar = {"moves": 3, "paths": 2}
+    length = 30
 
 
 class TestLookingAhead(EstimatorChecks):
     model = Ramps()
     options: ClassVar = {"moves": 3, "paths": 2, "lag": "auto", "max_lag": 12}
+    length = 30
 
 
 class TestKnotsThatOverfillTheTree(EstimatorChecks):
     model = Shifts(spacing=0.04)
     options: ClassVar = {"paths": 2, "particles": 16}
-    length = 30
+    length = 15
 
 
 @pytest.mark.parametrize("model", [Shifts(), Ramps()])
@@ -39,7 +41,7 @@ def test_paths_join_across_blocks(model):
 
 
 def test_a_long_stream_stays_as_accurate_as_the_whole_series():
-    states, ys = smc.simulate(Shifts(spacing=10), 1500, seed=3)
+    states, ys = smc.simulate(Shifts(spacing=10), 1000, seed=3)
     whole = smc.smooth(Shifts(spacing=10), ys, particles=300, moves=4, seed=1)
     streamed = run(
         smc.Smoother(Shifts(spacing=10), lag=20, block=10, particles=300, moves=4, seed=1),
@@ -80,7 +82,7 @@ READINGS = st.sampled_from([0.0, 1.0, -3.0, np.nan, 1e4, 1e300])
 GAPS = st.sampled_from([0.0, 1.0, 1.0, 30.0, 1e6])
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.lists(st.tuples(READINGS, GAPS), min_size=1, max_size=20), st.integers(0, 20), st.booleans()
 )

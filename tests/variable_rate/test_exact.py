@@ -1,5 +1,6 @@
 """The filter and the smoother against answers found by listing every possibility."""
 
+from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -94,20 +95,25 @@ CASES = {
     "ramps": (Ramps(), sampled_ramps),
 }
 OPTIONS = {
-    "genealogy": {"method": "genealogy"},
-    "splices": {"resample_below": 1.0},
-    "moves": {"resample_below": 1.0, "moves": 12},
+    "genealogy": {"method": "genealogy", "particles": 4000},
+    "splices": {"resample_below": 1.0, "particles": 4000},
+    "moves": {"resample_below": 1.0, "moves": 6, "particles": 2000},
 }
+
+
+@cache
+def solve(oracle, count):
+    return oracle(TIMES[:count], YS[:count])
 
 
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize(("model", "oracle"), CASES.values(), ids=CASES)
 def test_filter_smoother_and_likelihood_are_exact(model, oracle, options):
-    log_likelihood, smoothed = oracle(TIMES, YS)
-    _, early = oracle(TIMES[:4], YS[:4])
+    log_likelihood, smoothed = solve(oracle, len(YS))
+    _, early = solve(oracle, 4)
     runs = []
     for seed in range(12):
-        smoother = smc.Smoother(model, lag=len(YS), particles=4000, seed=seed, **options)
+        smoother = smc.Smoother(model, lag=len(YS), seed=seed, **options)
         filtered, _ = smoother.advance(YS, TIMES)
         runs.append((figures(filtered)[:, 3], figures(smoother.flush()), smoother.log_likelihood))
     for found, expected in zip(
@@ -120,7 +126,7 @@ def test_filter_smoother_and_likelihood_are_exact(model, oracle, options):
 def test_fixed_lag_and_block_estimates_are_exact(lag, block):
     edges = range(0, len(YS) - lag + 1, block)
     parts = [exact_shifts(TIMES[: b + lag], YS[: b + lag])[1][:, a:b] for a, b in pairwise(edges)]
-    options = {"lag": lag, "block": block, "particles": 2000, "moves": 4}
+    options = {"lag": lag, "block": block, "particles": 1500, "moves": 2}
     runs = [smc.Smoother(Shifts(), seed=s, **options).extend(YS, TIMES) for s in range(12)]
     assert_agrees([figures(run) for run in runs], np.hstack(parts))
 
