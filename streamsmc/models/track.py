@@ -57,7 +57,8 @@ class _Engine(TunedSmoother):
         angle, readings = np.radians(np.clip(latitude, -_POLAR, _POLAR)), steps.copy()
         readings[:, READING] = np.radians(np.fmod(longitude, 360)) * _RADIUS
         readings[:, READING + 1] = np.arcsinh(np.tan(angle)) * _RADIUS
-        readings[:, ACCURACY] *= _PER_ACCURACY / np.cos(angle)
+        accuracy = np.clip(steps[:, ACCURACY], 0, _RADIUS)
+        readings[:, ACCURACY] = accuracy * _PER_ACCURACY / np.cos(angle)
         readings[~possible, READING:] = np.nan
         return readings
 

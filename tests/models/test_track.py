@@ -78,6 +78,16 @@ def test_accuracy_weighs_each_fix():
     assert told[0].std[0, 0] * DEGREE == pytest.approx(std[0], rel=0.2)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wild", [3000.0, 1e308, -1e308, 5e-324, 0.0])
+@pytest.mark.parametrize("at", [0, 70])
+def test_a_wild_accuracy_does_no_lasting_harm(wild, at):
+    places, *_ = journey((80.0, 11.4), count=100)
+    accuracy = np.full(100, 7.5)
+    accuracy[at] = wild
+    assert errors(follow(scatter(places, 5), inputs=accuracy)[1].mean, places).max() < 20
+
+
 def test_standing_still():
     places = np.tile([48.2, 11.4], (300, 1))
     for std in (0, 8):

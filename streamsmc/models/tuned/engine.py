@@ -8,6 +8,7 @@ import numpy as np
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Options
 from streamsmc.marginalized.compiled import CompiledLinear
 from streamsmc.marginalized.engine import LinearSmoother
+from streamsmc.marginalized.forward import COLLAPSES
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
 from streamsmc.models.tuned import trend
@@ -137,6 +138,8 @@ class TunedSmoother:
         self._inner.totals[:], self._log_units[0] = self._totals_before, self._log_units[1]
         self._filter(steps[:-1], out[:0])
         self._filter(steps[-1:], out[:1])
+        # The next run from the start may undo a collapse, and the count must never go down.
+        self._inner.totals[COLLAPSES] = self._totals_before[COLLAPSES]
         return count
 
     def _run(self, readings: np.ndarray, out: np.ndarray) -> int:

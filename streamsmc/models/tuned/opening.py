@@ -87,8 +87,11 @@ def _begin(tuner: np.void, habits: Habits, whole: np.ndarray) -> tuple[complex, 
     else:
         noise = min((_low_median(g) for g in guesses if len(g)), default=0.01 * abs(z[0]))
         noise = min(noise, scatter)
-    if (whole[:, ACCURACY] > 0).any() and len(z) < 3:
-        noise = 0.0
+    if len(stated := whole[whole[:, ACCURACY] > 0, ACCURACY]):
+        typical = np.log(_low_median(stated)) - np.log(unit)
+        tuner["survey"]["log_accuracy"] = np.clip(typical, -np.log(RANGE), np.log(RANGE))
+        tuner["survey"]["stated"] = 50  # so that the first of them cannot drag it away
+        noise = noise if len(z) > 2 else 0.0
     level = _middle(z[:3])
     quantum = tuner["survey"]["quantum"] = _quantum(z)
     noise = max(noise, tuner["least"], DIGITS * abs(level), quantum / np.sqrt(12))

@@ -54,6 +54,7 @@ def record(survey: np.void, z: complex, gap: float, accuracy: float, axes: int) 
     if accuracy > 0:
         survey["stated"] += 1
         surprise = log(accuracy) - survey["log_accuracy"]
+        surprise = min(max(surprise, -3.0), 3.0) if survey["stated"] > 1 else surprise
         survey["log_accuracy"] += surprise / min(survey["stated"], _MEMORY)
         variance = np.exp(2 * (log(accuracy) - survey["log_accuracy"]))
     last, variances = survey["last"], survey["variances"]
