@@ -14,10 +14,10 @@ def check(path: Path) -> None:
     settings = config.load(path)
     settings.broker.secret()
     settings.broker.tls()
-    from streamsmc.daemon import pipeline
+    from streamsmc.daemon import kinds
 
-    for each in pipeline.build(settings):
+    for each in kinds.build(settings):
         each.compile()
-        source, model = each.config.subscribe, type(each.model).__name__
-        click.echo(f"{each.name}: {source} -> {model} -> {each.template.text}/smoothed")
+        source, target = each.config.subscribe, f"{each.template.text}/{each.outputs[0]}"
+        click.echo(f"{each.name}: {source} -> {each.title} -> {target}")
     click.echo(f"{path} is valid")

@@ -1,6 +1,7 @@
 """`streamsmc feed`: replay a file to a topic."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,8 +10,10 @@ import click
 import numpy as np
 
 from streamsmc.cli._files import file_options, progress_bar, read_series
+from streamsmc.cli._sound import file_frames, is_sound, microphone_frames, send_frames
 from streamsmc.daemon.broker import DEFAULT_URL, Broker
 from streamsmc.daemon.mqtt import connect
+from streamsmc.formats.audio import AudioReader
 from streamsmc.formats.documents import MAX_BATCH
 from streamsmc.formats.files.series import FileFormat, Series, open_file
 from streamsmc.formats.messages import pack
@@ -42,29 +45,47 @@ _ROWS_AT_ONCE = 2048
     metavar="N",
     help="The most messages a second, or 0 for no limit. [default: 500]",
 )
+@click.option("--microphone", metavar="DEVICE", help="Send sound from this device, or default.")
 @file_options
 def feed(
-    file: str,
+    file: str | None,
     file_format: FileFormat,
     topic: str,
     url: str | None,
     speed: float,
     batch: int,
     rate: float,
+    microphone: str | None,
 ) -> None:
-    """Replay a table, JSON Lines or a GPX track to a topic.
+    """Replay a table, JSON Lines, a GPX track or sound to a topic.
 
     Each message is JSON, {"time": 1772608089.0, "value": 12.4}, sent at QoS 1. A pipeline reads
-    it with time = "time". FILE may be - for standard input.
+    it with time = "time". FILE may be - for standard input. An audio file, or a microphone in
+    place of FILE, goes as msgpack frames of 20 ms.
     """
     if not topic or set(topic) & set("+#\0"):
         raise ValueError(f"--topic is {topic!r}; it must be one topic, without + or #")
+    if (file is None) == (microphone is None):
+        raise click.UsageError("Give either FILE or --microphone.")
     broker = Broker.at(url)
+    if file is None:
+        with contextlib.suppress(KeyboardInterrupt):
+            asyncio.run(send_frames(microphone_frames(str(microphone)), broker, topic))
+        return
+    if is_sound(file):
+        with AudioReader(file) as audio, progress_bar("Sending") as show:
+            seconds = asyncio.run(send_frames(file_frames(audio, speed, rate, show), broker, topic))
+        click.echo(f"Sent {seconds:,.1f} s of sound to {topic}.", err=True)
+        return
     with open_file(file, file_format) as opened:
         series = read_series(opened, None, list(dict.fromkeys([*file_format.inputs, "accuracy"])))
         with progress_bar("Sending") as show:
             asyncio.run(_send(series, broker, topic, speed, batch, rate, show))
     click.echo(f"Sent {len(series):,} readings to {topic}.", err=True)
+
+
+# The flags of files come with a FILE that is required, and a microphone needs none.
+next(parameter for parameter in feed.params if parameter.name == "file").required = False
 
 
 async def _send(

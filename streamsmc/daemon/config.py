@@ -6,12 +6,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
 
 from streamsmc.daemon import topics
+from streamsmc.daemon.audio_config import AudioConfig
 from streamsmc.daemon.broker import Broker
+from streamsmc.daemon.denoising import DenoiseConfig
 from streamsmc.daemon.settings import Count, Location, Seconds, Section, overridden, validate
-from streamsmc.formats.messages import Encoding, Layout
+from streamsmc.daemon.stream_config import StreamConfig
+from streamsmc.formats.messages import Layout
 from streamsmc.formats.payloads import PayloadFormat
 from streamsmc.formats.timestamps import parse_duration
 
@@ -98,14 +108,10 @@ class SmootherOptions(Section):
         return (lag if isinstance(lag, int) else 0) + (self.block or 1)
 
 
-class PipelineConfig(SmootherOptions, PayloadFormat):
-    subscribe: str
-    publish: str = "smooth/{stream}"
+class PipelineConfig(SmootherOptions, PayloadFormat, StreamConfig):
     model: str | None = None
     params: dict[str, Any] = Field(default_factory=dict)
     reorder: Seconds = 0
-    timeout: Seconds | Literal["auto", "never"] = "auto"
-    encoding: Encoding = "msgpack"
     layout: Layout = "rows"
     filtered: bool = True
     retain: bool = False
@@ -114,12 +120,6 @@ class PipelineConfig(SmootherOptions, PayloadFormat):
     discovery: bool = False
     unit: str | None = None
     device_class: str | None = None
-
-    @field_validator("subscribe")
-    @classmethod
-    def _check_filter(cls, text: str) -> str:
-        topics.Filter(text)
-        return text
 
     @model_validator(mode="after")
     def _check_discovery(self) -> Self:
@@ -130,6 +130,18 @@ class PipelineConfig(SmootherOptions, PayloadFormat):
         return self
 
 
+# What a pipeline may do with sound, by the value of its key `audio`.
+AUDIO: dict[str, type[AudioConfig]] = {"denoise": DenoiseConfig}
+
+
+def _pipeline(table: Any) -> PipelineConfig | AudioConfig:
+    if not (isinstance(table, dict) and "audio" in table):
+        return PipelineConfig.model_validate(table)
+    if str(table["audio"]) not in AUDIO:
+        raise ValueError(f"audio is {table['audio']!r}; it must be one of {', '.join(AUDIO)}")
+    return validate(AUDIO[table["audio"]], table)
+
+
 class Config(Section):
     broker: Broker = Field({}, validate_default=True)
     http: Http = Http()
@@ -137,12 +149,12 @@ class Config(Section):
     limits: Limits = Limits()
     topics: Topics = Topics()
     log: Log = Log()
-    pipelines: dict[str, PipelineConfig]
+    pipelines: dict[str, Annotated[PipelineConfig | AudioConfig, PlainValidator(_pipeline)]]
     _folder: Path = PrivateAttr(Path())
 
     @field_validator("pipelines")
     @classmethod
-    def _check_any(cls, pipelines: dict[str, PipelineConfig]) -> dict[str, PipelineConfig]:
+    def _check_any(cls, pipelines: dict[str, Any]) -> dict[str, Any]:
         if not pipelines:
             raise ValueError("there are none; add a table such as [pipelines.climate]")
         return pipelines

@@ -4,20 +4,16 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.metrics import Metrics
 from streamsmc.daemon.mqtt import Message
-from streamsmc.daemon.output import Letter
-from streamsmc.daemon.pipeline import OUTPUTS, Pipeline
-from streamsmc.daemon.records import Entry, Kind, seal
+from streamsmc.daemon.pipeline import Found, Letter, Pipeline
+from streamsmc.daemon.records import Entry, seal
 from streamsmc.daemon.store import RECEIPTS, Changes, Store
 from streamsmc.daemon.stream import Stream, Streams
 from streamsmc.formats import messages, payloads
 
-_ENTRY_READINGS = 256  # A longer batch is cut, so that other streams get turns in between.
 _QUOTED_BYTES = 4096
 _STREAM_SHARE = 0.1  # Of the backlog limit: past it, a stream's QoS 0 messages are shed.
 
@@ -89,9 +85,7 @@ class Decoder:
             detail = f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}"
             return self._reject(pipeline, message, batch, "size", detail)
         try:
-            found = payloads.decode(
-                pipeline.config, message.payload, message.arrival, pipeline.size
-            )
+            found = pipeline.read(message)
         except Exception as error:  # Whatever a payload provokes, the daemon goes on.
             reason = error.reason if isinstance(error, payloads.PayloadError) else "syntax"
             return self._reject(pipeline, message, batch, reason, str(error))
@@ -99,12 +93,12 @@ class Decoder:
             self._metrics.ignored["no_reading"].inc()
         for readings in found:
             if stream := self._stream(pipeline, readings, message, batch):
-                self._append(stream, readings, message, batch)
+                self._append(stream, readings.entries, message, batch)
 
     def _stream(
-        self, pipeline: Pipeline, readings: payloads.Readings, message: Message, batch: Batch
+        self, pipeline: Pipeline, readings: Found, message: Message, batch: Batch
     ) -> Stream | None:
-        identity = (pipeline, message.topic, readings.key or "", readings.field or "")
+        identity = (pipeline, message.topic, readings.key, readings.field)
         if stream := self._streams.find(*identity):
             return stream
         if self._streams.full:
@@ -119,24 +113,16 @@ class Decoder:
         batch.changes.streams.append(saved)
         return stream
 
-    def _append(
-        self, stream: Stream, readings: payloads.Readings, message: Message, batch: Batch
-    ) -> None:
+    def _append(self, stream: Stream, entries: list[Entry], message: Message, batch: Batch) -> None:
         limit = self._limits.backlog
         flooded = stream.backlog + batch.added.get(stream, 0) >= _STREAM_SHARE * limit
         if not message.packet and (flooded or batch.backlog >= 2 * limit):
             self._metrics.shed.inc()
             log.warning("overloaded: shedding QoS 0 messages, such as one on %r", message.topic)
             return
-        times, rows = readings.times, stream.pipeline.rows(readings)
-        if len(times) > _ENTRY_READINGS:
-            order = np.argsort(times, kind="stable")
-            times, rows = times[order], rows[order]
-        facts = (Kind.READINGS.value, message.arrival, readings.stamped, message.retained)
-        for start in range(0, len(times), _ENTRY_READINGS):
-            part = slice(start, start + _ENTRY_READINGS)
-            batch.append(stream, Entry(*facts, _bytes(times[part]), _bytes(rows[part])))
-        self._metrics.of(stream.pipeline).readings.inc(len(times))
+        for entry in entries:
+            batch.append(stream, entry)
+        self._metrics.of(stream.pipeline).readings.inc(sum(entry.weight for entry in entries))
 
     def _reject(
         self, pipeline: Pipeline, message: Message, batch: Batch, reason: str, detail: str
@@ -159,10 +145,6 @@ class Decoder:
             batch.dead_letters.append(Letter(self._dead_letter, messages.pack(letter, "json")))
 
 
-def _bytes(array: np.ndarray) -> bytes:
-    return np.asarray(array, "<f8").tobytes()
-
-
 def _own_topics(config: Config, pipelines: list[Pipeline]) -> Callable[[str], bool]:
     """Tells whether this daemon might have published on a topic."""
     topics = config.topics
@@ -171,7 +153,7 @@ def _own_topics(config: Config, pipelines: list[Pipeline]) -> Callable[[str], bo
 
     def is_own(topic: str) -> bool:
         prefix, _, kind = topic.rpartition("/")
-        if kind in OUTPUTS and any(pipeline.template.can_give(prefix) for pipeline in pipelines):
+        if any(kind in p.outputs and p.template.can_give(prefix) for p in pipelines):
             return True
         return topic in fixed or topic.startswith(announcements)
 

@@ -1,48 +1,45 @@
 """One stream's ordering and smoothing: a pure function of its journal."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamsmc.daemon.ordering import Orderer, Released
-from streamsmc.daemon.pipeline import Pipeline
+from streamsmc.daemon.pipeline import Progress
 from streamsmc.daemon.records import Entry, Kind, seal, unseal
 from streamsmc.filtering.estimates import Estimates
+
+if TYPE_CHECKING:
+    from streamsmc.daemon.readings import ReadingsPipeline
 
 VERSION = 1
 
 
-@dataclass(slots=True)
-class Progress:
-    """What some entries gave. Times are the sender's."""
-
-    readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Times, values.
-    filtered: list[Estimates] = field(default_factory=list)
-    smoothed: list[Estimates] = field(default_factory=list)
-    skipped: Counter[str] = field(default_factory=Counter)
-    failure: str | None = None  # The last error that the model raised.
-    clock_steps: int = 0
-    collapses: int = 0
-    log_likelihood: float = 0.0
-
-
-class Estimator:
+class ReadingsEstimator:
     """If `apply` raises, the state is unknown: rebuild it, and be `careful`.
 
     A careful estimator keeps a snapshot to go back to, and skips each reading that the model fails
     on. The outcome does not depend on how the entries were grouped, so replay repeats it.
     """
 
-    def __init__(self, pipeline: Pipeline, careful: bool = False) -> None:
+    def __init__(self, pipeline: "ReadingsPipeline", careful: bool = False) -> None:
         self._size = pipeline.size
         self._width = pipeline.size + len(pipeline.input_names)
         self._careful, self._wants_filtered = careful, pipeline.config.filtered
         self.orderer = Orderer(self._width, pipeline.config.reorder)
         self.smoother = pipeline.smoother()
+
+    @property
+    def deadline(self) -> float | None:
+        return self.orderer.deadline
+
+    @property
+    def sample_size(self) -> float:
+        return self.smoother.effective_sample_size
 
     def snapshot(self) -> bytes:
         parts = {"order": self.orderer.snapshot(), "smoother": self.smoother.snapshot()}

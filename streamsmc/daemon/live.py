@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.daemon.estimator import Progress
-from streamsmc.daemon.pipeline import Pipeline
+from streamsmc.daemon.pipeline import Pipeline, Progress
 from streamsmc.filtering.estimates import Estimates
 
 _ROWS = 240

@@ -20,6 +20,7 @@ REJECTIONS = (*get_args(Reason), "size", "streams", "topic", *SKIP_REASONS, "mod
 _SECONDS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 _SAMPLE_SIZES = (2, 5, 10, 20, 50, 100, 200, 500, 1000, 10_000)
 _AVERAGED_READINGS = 1000
+_AVERAGED_SECONDS = 10
 
 
 class Metrics:
@@ -44,7 +45,7 @@ class Metrics:
         self.snapshot_time = time.time()
         age = family(Gauge, "snapshot_age_seconds", "Time since the last snapshot, or the start.")
         age.set_function(lambda: time.time() - self.snapshot_time)
-        self._pipelines = {p: _PipelineMetrics(self, p.name) for p in pipelines}
+        self._pipelines = {p: _PipelineMetrics(self, p.name, p.outputs) for p in pipelines}
         self._estimates = family(
             Gauge,
             "estimate",
@@ -72,7 +73,7 @@ class Metrics:
         if turn.weight:
             self.stages["estimate"].observe(turn.estimate_seconds)
             self.stages["encode"].observe(turn.encode_seconds)
-        if stream.name in stream.pipeline.config.export:
+        if stream.name in stream.pipeline.exported:
             for kind in ("filtered", "smoothed"):
                 for latest in getattr(turn.progress, kind)[-1:]:
                     for column, component in enumerate(latest.names):
@@ -82,7 +83,7 @@ class Metrics:
 
 
 class _PipelineMetrics:
-    def __init__(self, metrics: Metrics, pipeline: str) -> None:
+    def __init__(self, metrics: Metrics, pipeline: str, outputs: tuple[str, ...]) -> None:
         def one(kind: type, name: str, about: str, **options: Any) -> Any:
             return metrics.family(kind, name, about, "pipeline", **options).labels(pipeline)
 
@@ -92,7 +93,7 @@ class _PipelineMetrics:
 
         self.readings = one(Counter, "readings", "Readings taken into the journal.")
         self.rejections = each("rejections", "Messages or readings left out.", "reason", REJECTIONS)
-        kinds = ("filtered", "smoothed", "predicted")
+        kinds = tuple(kind for kind in outputs if kind != "parameters")
         self.estimates = each("estimates", "Estimates sent to the outbox.", "kind", kinds)
         about = "From a reading's arrival until the broker confirms what it gave."
         self.latency = one(Histogram, "latency_seconds", about, buckets=_SECONDS)
@@ -106,6 +107,11 @@ class _PipelineMetrics:
         self._total, self._weight = 0.0, 0.0
         mean = one(Gauge, "log_likelihood", about)
         mean.set_function(lambda: self._total / (self._weight or math.nan))
+        self.lost_sound = one(Counter, "lost_audio_seconds", "Sound in frames that never came.")
+        about = "Seconds of work for a second of sound, averaged over about the last 10."
+        self._work = self._sound = 0.0
+        factor = one(Gauge, "real_time_factor", about)
+        factor.set_function(lambda: self._work / (self._sound or math.nan))
 
     def observe(self, turn: "Turn") -> None:
         progress = turn.progress
@@ -113,14 +119,19 @@ class _PipelineMetrics:
             self.estimates[kind].inc(count)
         for reason, count in progress.skipped.items():
             self.rejections[reason].inc(count)
-        for counter, count in (
+        for counter, amount in (
             (self.collapses, progress.collapses),
             (self.clock_steps, progress.clock_steps),
             (self.damaged, len(turn.damaged)),
             (self.failures, bool(progress.failure)),
+            (self.lost_sound, progress.lost_seconds),
         ):
-            if count > 0:  # A model that retunes itself may take collapses back.
-                counter.inc(count)
+            if amount > 0:  # A model that retunes itself may take collapses back.
+                counter.inc(amount)
+        if progress.sound_seconds:
+            kept = math.exp(-progress.sound_seconds / _AVERAGED_SECONDS)
+            self._work = kept * self._work + turn.estimate_seconds
+            self._sound = kept * self._sound + progress.sound_seconds
         if turn.sample_size is not None and math.isfinite(turn.sample_size):
             self.sample_size.observe(turn.sample_size)
         if progress.readings and math.isfinite(progress.log_likelihood):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.metrics import Metrics
 from streamsmc.daemon.mqtt import Connection
-from streamsmc.daemon.output import Letter
+from streamsmc.daemon.pipeline import Letter
 
 _MOST_LETTERS = 2_000
 _MOST_BYTES = 16 * 2**20

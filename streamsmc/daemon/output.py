@@ -2,37 +2,37 @@
 
 import dataclasses
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamsmc import Smoother
 from streamsmc.daemon import discovery
 from streamsmc.daemon.config import Topics
-from streamsmc.daemon.estimator import Estimator, Progress
-from streamsmc.daemon.pipeline import Pipeline
+from streamsmc.daemon.estimator import ReadingsEstimator
+from streamsmc.daemon.pipeline import Letter, Progress
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.formats import messages
+
+if TYPE_CHECKING:
+    from streamsmc.daemon.readings import ReadingsPipeline
 
 _MAX_ROWS = 1024  # Estimates in one message, which keeps it under a broker's size limit.
 
 
-class Letter(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
-
-
-class Output:
+class ReadingsOutput:
     """Writes the letters of one stream while it is in memory."""
 
-    def __init__(self, pipeline: Pipeline, name: str, prefix: str, topics: Topics) -> None:
+    def __init__(
+        self, pipeline: "ReadingsPipeline", name: str, prefix: str, topics: Topics
+    ) -> None:
         self._pipeline, self._name, self._prefix, self._topics = pipeline, name, prefix, topics
         self._announced = not pipeline.config.discovery
         self._parameters: dict[str, Any] | None = None
 
-    def write(self, progress: Progress, estimator: Estimator) -> tuple[list[Letter], Counter[str]]:
-        """The letters, and how many estimates of each kind they hold."""
+    def write(
+        self, progress: Progress, estimator: ReadingsEstimator
+    ) -> tuple[list[Letter], Counter[str]]:
         config, moved = self._pipeline.config, bool(progress.readings)
         letters = self._announcements() if moved and not self._announced else []
         kinds = {"filtered": progress.filtered, "smoothed": progress.smoothed}

@@ -1,78 +1,124 @@
-"""A pipeline's config brought to life: its model, its topics, and what its state depends on."""
+"""What the daemon asks of every kind of pipeline.
 
-import ast
+A pipeline turns a message into journal entries, its estimator turns entries into progress, and its
+output turns progress into letters. Ordering of turns, snapshots and recovery are the same for all.
+"""
+
 import hashlib
-import inspect
-import sys
-import textwrap
-from typing import Any
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import orjson
 
-from streamsmc import Smoother, models
-from streamsmc.daemon.config import Config, Limits, PipelineConfig
+from streamsmc.daemon.audio_config import Said
+from streamsmc.daemon.config import Topics
+from streamsmc.daemon.mqtt import Message
+from streamsmc.daemon.records import Entry
+from streamsmc.daemon.stream_config import StreamConfig
 from streamsmc.daemon.topics import Filter, Template
+from streamsmc.filtering.estimates import Estimates
 from streamsmc.formats.messages import topic_level
-from streamsmc.formats.payloads import Readings
-
-OUTPUTS = ("filtered", "smoothed", "predicted", "parameters")
-
-_USUAL_PARTICLES = 1000
-_WARM_UP = 12  # Readings: enough for a model that learns to update its parameters.
 
 
-class Pipeline:
-    """ValueError, naming the key, if the config does not fit the model."""
+class Found(NamedTuple):
+    """A message's entries for one of its topic's streams."""
 
-    def __init__(self, name: str, config: PipelineConfig, limits: Limits) -> None:
-        self.name, self.config = name, config
+    key: str
+    field: str
+    entries: list[Entry]
+
+
+@dataclass(slots=True)
+class Progress:
+    """What some entries gave. Times are the sender's."""
+
+    readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Times, values.
+    filtered: list[Estimates] = field(default_factory=list)
+    smoothed: list[Estimates] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    failure: str | None = None  # The last error that the model raised.
+    clock_steps: int = 0
+    collapses: int = 0
+    log_likelihood: float = 0.0
+    said: list[Said] = field(default_factory=list)  # Messages that are not estimates.
+    sound_seconds: float = 0.0
+    lost_seconds: float = 0.0
+
+
+class Letter(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class Estimator(Protocol):
+    """One stream's state: a pure function of its entries, however they are grouped into calls."""
+
+    @property
+    def deadline(self) -> float | None:
+        """When it wants a RELEASE entry."""
+
+    @property
+    def sample_size(self) -> float | None: ...
+
+    def apply(self, entries: Iterable[Entry]) -> Progress:
+        """If this raises, the state is unknown: the stream is rebuilt with a careful estimator."""
+
+    def pending(self) -> Estimates | None:
+        """For the live page."""
+
+    def snapshot(self) -> bytes: ...
+
+    def restore(self, data: bytes) -> None: ...
+
+
+class Output(Protocol):
+    def write(self, progress: Progress, estimator: Any) -> tuple[list[Letter], Counter[str]]:
+        """The letters, and how many estimates of each kind they hold."""
+
+
+class Pipeline(ABC):
+    """`outputs` are the last levels of its topics, the main one first."""
+
+    title: str
+    names: tuple[str, ...]  # Of the components that the live page shows.
+    size: int  # Of a reading there.
+    exported: Sequence[str] = ()  # The streams whose estimates are metrics.
+    announces = False  # To Home Assistant.
+    reorders = False  # Whether readings may wait for a timer.
+
+    def __init__(
+        self, name: str, config: StreamConfig, outputs: tuple[str, ...], parts: list[str]
+    ) -> None:
+        self.name, self.config, self.outputs = name, config, outputs
         self.filter = Filter(config.subscribe)
-        self.template = self._template()
-        try:
-            self.model = models.load(config.model or models.DEFAULT, config.params)
-        except ValueError as error:
-            raise ValueError(f"pipelines.{name}.model: {error}") from None
-        particles = config.particles or getattr(self.model, "default_particles", _USUAL_PARTICLES)
-        steps = max(particles, config.paths or 0) * config.window
-        if steps > limits.particle_steps:
-            raise ValueError(
-                f"pipelines.{name}: particles times (lag + block) is {steps:,}; "
-                f"lower it, or raise limits.particle_steps from {limits.particle_steps:,}"
-            )
-        try:
-            probe = self.smoother()
-        except ValueError as error:
-            joint = "." if str(error).split()[0] in config.options() else ": "
-            raise ValueError(f"pipelines.{name}{joint}{error}") from None
-        self.names: tuple[str, ...] = probe.names
-        self.size: int = probe.observation_size
-        self.input_names: tuple[str, ...] = probe.input_names if config.inputs else ()
-        self._check_payload(probe.input_names)
-        self._identity = (
-            *(config.model or models.DEFAULT, _source(self.model), config.params),
-            *(config.options(), config.value, config.inputs, config.reorder),
-        )
+        self.template = self._template(parts)
 
-    def smoother(self) -> Smoother:
-        return Smoother(self.model, **self.config.options())
-
+    @abstractmethod
     def compile(self) -> None:
-        """Run every kernel once, so that no reading waits for the compiler."""
-        smoother = self.smoother()
-        inputs = np.ones((_WARM_UP, len(self.input_names))) if self.input_names else None
-        try:
-            smoother.advance(np.ones((_WARM_UP, self.size)), None, inputs)
-            if self.config.predict:
-                smoother.predict(self.config.predict)
-            smoother.flush()
-        except ValueError as error:
-            raise ValueError(f"pipelines.{self.name}: {error}") from None
+        """Run every kernel once, so that no message waits for the compiler."""
+
+    @abstractmethod
+    def identity(self, field: str) -> list[Any]:
+        """All that the meaning of saved state depends on."""
+
+    @abstractmethod
+    def read(self, message: Message) -> list[Found]:
+        """Nothing if the message is not meant for this pipeline; PayloadError if it is bad."""
+
+    @abstractmethod
+    def estimator(self, careful: bool) -> Estimator:
+        """A careful one leaves out what it fails on, where another would raise."""
+
+    @abstractmethod
+    def output(self, name: str, prefix: str, topics: Topics) -> Output: ...
 
     def fingerprint(self, field: str) -> str:
-        """Differs whenever saved state would no longer mean the same thing."""
-        identity = [*self._identity, self.config.fields.get(field)]
-        text = orjson.dumps(identity, default=str, option=orjson.OPT_SORT_KEYS)
+        text = orjson.dumps(self.identity(field), default=str, option=orjson.OPT_SORT_KEYS)
         return hashlib.sha256(text).hexdigest()[:16]
 
     def locate(self, topic: str, key: str, field: str) -> tuple[str, str]:
@@ -86,17 +132,8 @@ class Pipeline:
         values |= {"topic": topic, "stream": name, "key": key, "field": field}
         return name, self.template.fill(values)
 
-    def rows(self, readings: Readings) -> np.ndarray:
-        """Each reading followed by its inputs."""
-        if not self.input_names:
-            return readings.values
-        absent = np.full(len(readings.times), np.nan)
-        inputs = [readings.inputs.get(name, absent) for name in self.input_names]
-        return np.column_stack([readings.values, *inputs])
-
-    def _template(self) -> Template:
-        config, text = self.config, self.config.publish.rstrip("/")
-        parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
+    def _template(self, parts: list[str]) -> Template:
+        text = self.config.publish.rstrip("/")
         if "{stream}" not in text:
             text += "".join(f"/{{{part}}}" for part in parts if f"{{{part}}}" not in text)
         numbers = [str(number + 1) for number in range(self.filter.wildcards)]
@@ -104,34 +141,3 @@ class Pipeline:
             return Template(text, [*numbers, "topic", "stream", *parts])
         except ValueError as error:
             raise ValueError(f"pipelines.{self.name}.publish: {error}") from None
-
-    def _check_payload(self, wanted: tuple[str, ...]) -> None:
-        config, where = self.config, f"pipelines.{self.name}"
-        if isinstance(config.value, list) and len(config.value) != self.size:
-            raise ValueError(
-                f"{where}.value has {len(config.value)} paths; the model observes {self.size}"
-            )
-        for name in config.inputs:
-            if name not in wanted:
-                takes = ", ".join(wanted) or "none"
-                raise ValueError(f"{where}.inputs.{name} is not an input; the model takes {takes}")
-        missing = [name for name in wanted if name not in config.inputs]
-        if missing and not getattr(self.model, "inputs_optional", False):
-            raise ValueError(f"{where}.inputs must give the payload's path for {missing[0]}")
-
-
-def build(config: Config) -> list[Pipeline]:
-    """Every pipeline of a config, not yet compiled."""
-    if str(config.folder) not in sys.path:
-        sys.path.append(str(config.folder))
-    return [Pipeline(name, found, config.limits) for name, found in config.pipelines.items()]
-
-
-def _source(model: Any) -> str | None:
-    """A user's class, less comments and layout. Our own models keep their meaning in upgrades."""
-    if type(model).__module__.startswith("streamsmc."):
-        return None
-    try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(type(model)))))
-    except (OSError, TypeError, SyntaxError):
-        return None

@@ -11,10 +11,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.estimator import Estimator, Progress
 from streamsmc.daemon.live import Recent
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.output import Letter, Output
+from streamsmc.daemon.pipeline import Estimator, Letter, Progress
 from streamsmc.daemon.records import Entry, unseal
 from streamsmc.daemon.store import Store
 from streamsmc.daemon.stream import Stream
@@ -51,7 +50,7 @@ class Runner:
     def __init__(self, stream: Stream, store: Store, config: Config) -> None:
         self._stream, self._store = stream, store
         self._snapshot_every = config.state.snapshot_every
-        self._output = Output(stream.pipeline, stream.name, stream.prefix, config.topics)
+        self._output = stream.pipeline.output(stream.name, stream.prefix, config.topics)
         self.recent = Recent(stream.pipeline)
         self._estimator: Estimator | None = None
         self._careful = False
@@ -83,7 +82,7 @@ class Runner:
             turn.snapshot, self._unsaved = estimator.snapshot(), 0
         if turn.caught_up and self.recent.watched:
             turn.pending = estimator.pending()
-        turn.deadline = estimator.orderer.deadline
+        turn.deadline = estimator.deadline
         return turn
 
     def _advance(self, estimator: Estimator, turn: Turn, through: int) -> None:
@@ -98,7 +97,7 @@ class Runner:
         turn.done = rows[-1][0] if rows else through
         turn.weight = sum(weight for _, weight, _ in rows)
         if turn.progress.readings:
-            turn.sample_size = estimator.smoother.effective_sample_size
+            turn.sample_size = estimator.sample_size
 
     def _fill(self, rows: Iterable[_Row]) -> list[_Row]:
         taken, total = [], 0
@@ -128,7 +127,7 @@ class Runner:
 
     def _load(self, turn: Turn) -> Estimator:
         stream, start = self._stream, 0
-        estimator = Estimator(stream.pipeline, self._careful)
+        estimator = stream.pipeline.estimator(self._careful)
         with self._store.frozen():
             for position, data in self._store.snapshots(stream.id):
                 try:
@@ -140,7 +139,7 @@ class Runner:
                         *(stream.name, position, error),
                     )
                     turn.damaged.append(position)
-                    estimator = Estimator(stream.pipeline, self._careful)
+                    estimator = stream.pipeline.estimator(self._careful)
                 else:
                     start = position
                     break

@@ -14,7 +14,7 @@ from concurrent.futures import Future
 
 from prometheus_client import Gauge
 
-from streamsmc.daemon import broker, pipeline, web
+from streamsmc.daemon import broker, kinds, web
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.crashes import CrashLog
 from streamsmc.daemon.intake import Intake
@@ -23,6 +23,7 @@ from streamsmc.daemon.logs import log
 from streamsmc.daemon.metrics import Metrics
 from streamsmc.daemon.mqtt import new_client_id
 from streamsmc.daemon.outbox import Outbox
+from streamsmc.daemon.pipeline import Pipeline
 from streamsmc.daemon.store import Store
 from streamsmc.daemon.stream import Streams
 from streamsmc.daemon.workers import Workers
@@ -35,12 +36,12 @@ class Daemon:
     """Made by `open_daemon`."""
 
     def __init__(
-        self, config: Config, pipelines: list[pipeline.Pipeline], store: Store, crashes: CrashLog
+        self, config: Config, pipelines: list[Pipeline], store: Store, crashes: CrashLog
     ) -> None:
         session = config.broker.client_id or store.setting("client_id") or new_client_id()
         if session != store.setting("client_id"):
             store.remember("client_id", session)
-        if not config.topics.status and any(p.config.discovery for p in pipelines):
+        if not config.topics.status and any(p.announces for p in pipelines):
             config.topics.status = f"streamsmc/{session}/status"
         self._pipelines, self._store = pipelines, store
         self._compiled = False
@@ -54,7 +55,7 @@ class Daemon:
         for stream in streams:
             workers.backlog += stream.backlog
             # Only its estimator knows whether a stream has readings held for ordering.
-            if stream.backlog or (not stream.flushed and stream.pipeline.config.reorder):
+            if stream.backlog or (not stream.flushed and stream.pipeline.reorders):
                 streams.watched.add(stream)
                 workers.wake(stream)
         self.site = web.Site(metrics.registry, self.obstacles, streams, workers.wake)
@@ -136,7 +137,7 @@ class Daemon:
 @contextlib.asynccontextmanager
 async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
     """Check the config, take the state directory, and start the listeners."""
-    pipelines = pipeline.build(config)
+    pipelines = kinds.build(config)
     async with contextlib.AsyncExitStack() as stack:
         store = stack.enter_context(contextlib.closing(Store(config.state.directory)))
         crashes = stack.enter_context(contextlib.closing(CrashLog(store.directory)))

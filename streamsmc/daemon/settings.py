@@ -110,6 +110,8 @@ def _follow(kind: Any, location: tuple[Any, ...]) -> tuple[list[str], list[str]]
             kind = kind.model_fields[part].annotation if part in known else None
         elif getattr(kind, "__origin__", None) is dict:
             kind = get_args(kind)[1]
+            while get_args(kind):  # Of several kinds of table, the others explain themselves.
+                kind = get_args(kind)[0]
         else:
             break
         path.append(str(part))

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 import streamsmc as smc
-from streamsmc.daemon import config, pipeline
+from streamsmc.daemon import config, kinds, readings
 from streamsmc.daemon.broker import Broker
 from streamsmc.daemon.settings import Section
 from tests.daemon.harness import ROOT
@@ -57,7 +57,7 @@ def load(tmp_path):
 )
 def test_a_mistake_is_named(load, more, message):
     with pytest.raises(ValueError, match=re.escape(message)) as caught:
-        pipeline.build(load(MINIMAL + more))
+        kinds.build(load(MINIMAL + more))
     assert "\n" not in str(caught.value)
 
 
@@ -113,8 +113,8 @@ def test_a_users_model_is_found_beside_the_config_and_an_edit_is_noticed(load, t
     def fingerprint(name, body):
         source = f"import streamsmc as smc\n@smc.model\nclass Mine(smc.models.Level):\n  {body}\n"
         (tmp_path / f"{name}.py").write_text(source)
-        [built] = pipeline.build(load(MINIMAL.replace("level", f"{name}:Mine")))
-        return pipeline._source(built.model)
+        [built] = kinds.build(load(MINIMAL.replace("level", f"{name}:Mine")))
+        return readings._source(built.model)
 
     first = fingerprint("mine_a", "noise: float = 2.0")
     assert first == fingerprint("mine_b", "noise:float=2.0  # as before")
@@ -122,7 +122,7 @@ def test_a_users_model_is_found_beside_the_config_and_an_edit_is_noticed(load, t
 
 
 def test_the_manual_has_every_key():
-    manual = (ROOT / "docs" / "config.md").read_text()
+    manual = "".join((ROOT / "docs" / name).read_text() for name in ("config.md", "audio.md"))
     sections = [s for s in vars(config).values() if isinstance(s, type) and issubclass(s, Section)]
     keys = {
         key for section in sections if section is not config.Config for key in section.model_fields
