@@ -5,14 +5,14 @@ axis, one ahead of the audio and one behind it. Each announces a beat when it re
 which enough of the particles' weight agrees.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from streamsmc.audio.onsets import STRENGTH, STRUCK, TONALITY, WINDOW
 from streamsmc.audio.periodicity import Periodicity
-from streamsmc.filtering.engine import Options
+from streamsmc.learning.series import filter_options
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 from streamsmc.models.beat_strength import FRAME_RATE
@@ -66,7 +66,8 @@ class BeatFollower:
     ) -> None:
         self.gate, self.delay, self.lag, self.lead = gate, delay, lag, lead
         span = round((lag + 2 * _REACH) * FRAME_RATE)
-        self.filter = KnotFilter(model, _options(span, model.default_particles), seed)
+        options = replace(filter_options(span, model.default_particles), method="genealogy")
+        self.filter = KnotFilter(model, options, seed)
         self._periodicity = Periodicity()
         held = span + round(2 * gate.patience * FRAME_RATE)
         self._struck, self._rhythmic = np.zeros((2, held), np.bool_)
@@ -200,21 +201,3 @@ def _agreement(
         offset += weight * (time - at)
         log_period += weight * value
     return total, at + offset / total, np.exp(log_period / total)
-
-
-def _options(lag: int, particles: int) -> Options:
-    return Options(
-        lag=lag,
-        block=1,
-        method="genealogy",
-        particles=particles,
-        interval=None,
-        paths=0,
-        max_lag=1,
-        filter="auto",
-        resampling="systematic",
-        resample_below=0.5,
-        moves=0,
-        summation="auto",
-        tolerance=1e-6,
-    )

@@ -16,6 +16,7 @@ from streamsmc.daemon.config import Config
 from streamsmc.daemon.mqtt import Message, connect
 from streamsmc.daemon.settings import validate
 from streamsmc.formats import messages
+from streamsmc.formats.audio_frames import to_bytes
 
 _RATE = 25  # Readings a second from each feed. Their stamps are a second apart.
 _LAG = 12
@@ -42,6 +43,43 @@ class _Feed:
         """Raw, filtered and smoothed."""
         series = [self.readings, *(np.array(list(m.values())) for m in self.means.values())]
         return [np.linalg.norm((s - self.truth) * self.scale) / np.sqrt(len(s)) for s in series]
+
+
+class _Drums:
+    """A drum in noise, sent as sound in real time. `errors` are those of its beats, in seconds."""
+
+    RATE, PERIOD = 8000, 0.48
+
+    def __init__(self) -> None:
+        self.start, self.bpm = time.time(), None
+        self.errors: dict[str, list[float]] = {"predicted": [], "confirmed": []}
+
+    def frame(self, index: int) -> bytes:
+        seconds = index / _RATE + np.arange(self.RATE // _RATE) / self.RATE
+        loudness = 0.2 * np.exp(-(seconds % self.PERIOD) / 0.03) + 0.03
+        samples = to_bytes(np.random.default_rng(index).normal(0, loudness), "s16le")
+        frame = {"sequence": index, "time": self.start + index / _RATE, "samples": samples}
+        return messages.pack(frame, "msgpack")
+
+    def hear(self, kind: str, message: dict[str, Any]) -> None:
+        if kind == "tempo":
+            self.bpm = message["bpm"] or self.bpm
+            return
+        at = message["time"] - self.start
+        number = round(at / self.PERIOD)
+        self.errors[kind].append(at - number * self.PERIOD)
+        if kind == "predicted" and number % 2:
+            _row("drums", number, "", f"next beat {at:.3f}", "", f"{number * self.PERIOD:.3f}")
+
+    def report(self) -> str:
+        found = [
+            f"{len(errors)} beats {kind}, within {1000 * max(map(abs, errors)):.0f} ms"
+            for kind, errors in self.errors.items()
+            if errors
+        ]
+        found += [f"tempo {self.bpm:.0f}"] if self.bpm else []
+        summary = "; ".join(found) or "too short to find the beat"
+        return f"Drums at {60 / self.PERIOD:.0f} beats a minute: {summary}"
 
 
 @click.command()
@@ -77,6 +115,14 @@ def _config(feeds: list[_Feed], state: str) -> Config:
         "pipelines": {
             feed.name: common | {"subscribe": f"demo/{feed.name}", "model": feed.model}
             for feed in feeds
+        }
+        | {
+            "drums": {
+                "subscribe": "demo/drums",
+                "audio": "beats",
+                "rate": _Drums.RATE,
+                "timeout": 1,
+            }
         },
     }
     return validate(Config, table)
@@ -86,7 +132,7 @@ async def _demo(feeds: list[_Feed], state: str) -> None:
     click.echo("Compiling the models. The first run takes a minute or so; later ones do not.")
     from streamsmc.daemon.service import open_daemon
 
-    config, stop = _config(feeds, state), asyncio.Event()
+    config, stop, drums = _config(feeds, state), asyncio.Event(), _Drums()
     async with open_daemon(config) as daemon:
         running = asyncio.create_task(daemon.run(stop))
         try:
@@ -96,10 +142,11 @@ async def _demo(feeds: list[_Feed], state: str) -> None:
                 click.echo(
                     f"Broker: {config.broker.url}  Live page: http://{config.http.listen}/\n"
                 )
-                await _play(config.broker, feeds)
+                await _play(config.broker, feeds, drums)
         finally:
             stop.set()
             await running
+    click.echo(f"\n{drums.report()}")
     click.echo(f"\nRoot mean square error over {len(feeds[0].truth)} readings")
     click.echo(f"{'feed':12}{'raw':>10}{'filtered':>10}{'smoothed':>10}")
     for feed in feeds:
@@ -107,13 +154,15 @@ async def _demo(feeds: list[_Feed], state: str) -> None:
         click.echo(f"{f'{feed.name} ({feed.unit})':12}{errors}")
 
 
-async def _play(broker: Broker, feeds: list[_Feed]) -> None:
+async def _play(broker: Broker, feeds: list[_Feed], drums: _Drums) -> None:
     """Publish the readings as a sensor would, and listen as any subscriber would."""
     by_stream, count = {f"demo/{feed.name}": feed for feed in feeds}, len(feeds[0].truth)
 
     def receive(message: Message) -> None:
         message.acknowledge()
         estimate, kind = messages.decode(message.payload), message.topic.rpartition("/")[2]
+        if estimate["stream"] not in by_stream:
+            return drums.hear(kind, estimate)
         feed, index = by_stream[estimate["stream"]], estimate["index"]
         feed.means[kind][index] = list(estimate["mean"].values())[: feed.truth.shape[1]]
         if kind == "smoothed" and index % _RATE == _RATE // 2 - 1:
@@ -126,8 +175,10 @@ async def _play(broker: Broker, feeds: list[_Feed]) -> None:
         await subscriber.listen(["smooth/#"])
         _row("feed", "index", "raw", "filtered", "smoothed", "truth")
         start, began = round(time.time()) - count, time.monotonic()
+        drums.start = time.time()
         for index in range(count):
             await asyncio.sleep(began + index / _RATE - time.monotonic())
+            await sensors.send("demo/drums", drums.frame(index))
             for topic, feed in by_stream.items():
                 reading = {"time": start + index, "value": feed.readings[index].tolist()}
                 await sensors.send(topic, messages.pack(reading, "json"))

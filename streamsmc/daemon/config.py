@@ -17,6 +17,7 @@ from pydantic import (
 
 from streamsmc.daemon import topics
 from streamsmc.daemon.audio_config import AudioConfig
+from streamsmc.daemon.beats import BeatsConfig, OnsetsConfig
 from streamsmc.daemon.broker import Broker
 from streamsmc.daemon.denoising import DenoiseConfig
 from streamsmc.daemon.settings import Count, Location, Seconds, Section, overridden, validate
@@ -131,10 +132,12 @@ class PipelineConfig(SmootherOptions, PayloadFormat, StreamConfig):
 
 
 # What a pipeline may do with sound, by the value of its key `audio`.
-AUDIO: dict[str, type[AudioConfig]] = {"denoise": DenoiseConfig}
+AUDIO: dict[str, type[AudioConfig]] = {"beats": BeatsConfig, "denoise": DenoiseConfig}
 
 
-def _pipeline(table: Any) -> PipelineConfig | AudioConfig:
+def _pipeline(table: Any) -> PipelineConfig | AudioConfig | OnsetsConfig:
+    if isinstance(table, dict) and "onsets" in table:
+        return validate(OnsetsConfig, table)
     if not (isinstance(table, dict) and "audio" in table):
         return PipelineConfig.model_validate(table)
     if str(table["audio"]) not in AUDIO:
@@ -149,7 +152,9 @@ class Config(Section):
     limits: Limits = Limits()
     topics: Topics = Topics()
     log: Log = Log()
-    pipelines: dict[str, Annotated[PipelineConfig | AudioConfig, PlainValidator(_pipeline)]]
+    pipelines: dict[
+        str, Annotated[PipelineConfig | AudioConfig | OnsetsConfig, PlainValidator(_pipeline)]
+    ]
     _folder: Path = PrivateAttr(Path())
 
     @field_validator("pipelines")

@@ -4,7 +4,9 @@ import sys
 
 from streamsmc.daemon.audio import AudioPipeline
 from streamsmc.daemon.audio_config import AudioConfig
-from streamsmc.daemon.config import Config
+from streamsmc.daemon.beats import OnsetsConfig
+from streamsmc.daemon.config import Config, Limits, PipelineConfig
+from streamsmc.daemon.onsets import OnsetsPipeline
 from streamsmc.daemon.pipeline import Pipeline
 from streamsmc.daemon.readings import ReadingsPipeline
 
@@ -13,9 +15,14 @@ def build(config: Config) -> list[Pipeline]:
     """Every pipeline of a config, not yet compiled."""
     if str(config.folder) not in sys.path:
         sys.path.append(str(config.folder))
-    return [
-        AudioPipeline(name, found)
-        if isinstance(found, AudioConfig)
-        else ReadingsPipeline(name, found, config.limits)
-        for name, found in config.pipelines.items()
-    ]
+    return [_pipeline(name, found, config.limits) for name, found in config.pipelines.items()]
+
+
+def _pipeline(
+    name: str, found: PipelineConfig | AudioConfig | OnsetsConfig, limits: Limits
+) -> Pipeline:
+    if isinstance(found, AudioConfig):
+        return AudioPipeline(name, found)
+    if isinstance(found, OnsetsConfig):
+        return OnsetsPipeline(name, found)
+    return ReadingsPipeline(name, found, limits)

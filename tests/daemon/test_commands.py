@@ -50,6 +50,7 @@ def test_the_demo_ends_with_errors_that_smoothing_has_cut(tmp_path):
     output = demo.communicate(timeout=380)[0]
     assert demo.returncode == 0, output
     assert "Compiling" in output
+    assert "beats predicted" in output
     rows = [line.split()[-3:] for line in output.partition("Root mean")[2].splitlines()[2:]]
     assert len(rows) >= 3
     for raw, filtered, smoothed in rows:
