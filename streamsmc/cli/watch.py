@@ -61,6 +61,9 @@ async def _watch(broker: Broker, topic: str, count: int | None) -> None:
 
 def _readable(payload: bytes) -> str:
     try:
-        return messages.pack(parse(payload), "json").decode()
+        found = parse(payload)
+        if isinstance(found, dict):  # JSON has no form for the samples in a frame of sound.
+            found |= {k: f"<{len(v)} bytes>" for k, v in found.items() if isinstance(v, bytes)}
+        return messages.pack(found, "json").decode()
     except (ValueError, TypeError):
         return brief(payload)
