@@ -76,7 +76,7 @@ class Denoiser:
         self._waiting = np.zeros((self._hop, channels))
         # The DC offset that was taken out of each sample in the banks, to be put back.
         self._offsets = np.zeros((self._delay + self._hop, channels))
-        self._offset, self._offset_hops = np.zeros((2, channels))
+        self._means = np.full((channels, _OFFSET_MEMORY), np.nan)
         self._counts = np.zeros(2, np.int64)  # samples taken, and samples returned
         self._flat = np.array(channels == 1)  # whether the samples come without an axis of channels
 
@@ -122,7 +122,7 @@ class Denoiser:
 
     @property
     def _state(self) -> dict[str, np.ndarray]:
-        names = ("waiting", "offsets", "offset", "offset_hops", "counts", "flat")
+        names = ("waiting", "offsets", "means", "counts", "flat")
         state = {name: getattr(self, f"_{name}") for name in names}
         for channel, banks in enumerate(self._banks):
             for number, bank in enumerate(banks):
@@ -164,11 +164,10 @@ class Denoiser:
         return denoised + self._offsets[: self._hop]
 
     def _find_offset(self, channel: int, hop: np.ndarray) -> float:
-        """A running mean; but a constant hop is all offset, so that digital silence stays so."""
-        seen = hop[~np.isnan(hop[:, channel]), channel]
+        """The median of recent hops' means. A constant hop is all offset, so silence stays so."""
+        seen, means = hop[~np.isnan(hop[:, channel]), channel], self._means[channel]
         if len(seen) > 1 and seen.min() == seen.max():
             return seen[0]
         if len(seen):
-            hops = self._offset_hops[channel] = min(self._offset_hops[channel] + 1, _OFFSET_MEMORY)
-            self._offset[channel] += (seen.mean() - self._offset[channel]) / hops
-        return self._offset[channel]
+            means[:] = np.append(means[1:], seen.mean())
+        return 0.0 if np.isnan(means[-1]) else float(np.median(means[~np.isnan(means)]))

@@ -26,6 +26,7 @@ class NoiseTracker:
         hops, padded = int(self.hops), np.concatenate([power[:1], power, power[-1:]])
         around = (padded[:-2] + padded[1:-1] + padded[2:]) / 3
         self.smoothed += (around - self.smoothed) * max(1 - _SMOOTHING, 1 / hops)
+        np.minimum(self.smoothed, 1e3 * around, out=self.smoothed)  # forgets a click at once
         if hops <= 3:  # these have had too little smoothing to stand as minima for long
             self.recent[:] = np.inf
         self.recent[hops % _WINDOW] = self.smoothed

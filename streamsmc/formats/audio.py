@@ -11,6 +11,7 @@ import soundfile
 import soxr
 
 _BLOCK = 8192
+_LONGEST_HEADER = 16384
 _FORMAT_OF = {"aif": "AIFF", "oga": "OGG", "opus": "OGG", "wave": "WAV"}
 _DEPTHS = ("PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 
@@ -29,8 +30,10 @@ class AudioReader:
 
     def __init__(self, source: str | Path | BinaryIO, name: str | None = None) -> None:
         self.name = name or str(source)
+        size = 0
         if isinstance(source, str | Path):
             with Path(source).open("rb") as file:  # for the system's own account of a bad path
+                size = os.fstat(file.fileno()).st_size
                 source = os.dup(file.fileno())  # type: ignore[assignment]
         try:
             self._file = _Sequential(source)
@@ -42,6 +45,9 @@ class AudioReader:
         self.channels: int = self._file.channels
         self.frames: int = self._file.frames
         self.subtype: str = self._file.subtype
+        if not self.frames and size > _LONGEST_HEADER:  # as left by a recorder that was cut off
+            self._file.close()
+            raise ValueError(f"{self.name} has {size:,} bytes, but its header says it is empty")
 
     def __enter__(self) -> "AudioReader":
         return self

@@ -124,6 +124,16 @@ def test_offset_scale_silence_and_gaps_do_no_harm(noise_std):
     assert abs(denoise(np.append(noisy, silence), noise_std=noise_std)[-1500:]).max() < 1e-4
 
 
+@pytest.mark.parametrize("noise_std", [None, 0.02])
+def test_a_wild_sample_is_soon_forgotten(noise_std):
+    clean = vowels(4000, 3)
+    noisy = clean + white(len(clean))
+    usual = denoise(noisy, noise_std=noise_std)[6000:]
+    noisy[3000] = 1e20
+    found = denoise(noisy, noise_std=noise_std)[6000:]
+    assert gain(clean[6000:], usual, found) > -1
+
+
 @pytest.mark.parametrize("noise_std", [None, 0, 1e-4])
 def test_clean_clipped_sound_passes(noise_std):
     clean = (30 * vowels(4000, 2) + white(8000, 1e-4)).clip(-1, 1)

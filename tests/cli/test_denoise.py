@@ -5,6 +5,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 from streamsmc.cli import main
+from streamsmc.formats.audio_plot import SpectrumPlot
 from tests.audio.test_denoiser import gain, vowels, white
 
 
@@ -39,6 +40,14 @@ def test_a_file_of_any_length_is_replaced_and_plotted(tmp_path, count):
     found = soundfile.read(path)[0]
     assert len(found) == count and (count < 100 or found.std() < 0.004)
     assert imread(tmp_path / "a.png").std() > 0
+
+
+def test_a_long_plot_keeps_its_size_and_its_course(tmp_path):
+    plot = SpectrumPlot(tmp_path / "a.png", "$a_$", np.array([1.0, 3.0]))
+    plot.add(np.repeat([[1.0, 1.0], [1e-9, 1e-9]], [2500, 7500], axis=0))
+    plot.save(240)
+    row = imread(tmp_path / "a.png")[200, :, :3].sum(axis=1)
+    assert row[200] > 2 and row[400] < 0.1
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,10 @@ def test_bad_files_are_named(tmp_path):
         AudioReader(tmp_path / "text.wav")
     with pytest.raises(FileNotFoundError):
         AudioReader(tmp_path / "absent.wav")
+    soundfile.write(unfinished := tmp_path / "unfinished.wav", np.empty(0), 16000)
+    unfinished.write_bytes(unfinished.read_bytes() + bytes(32000))
+    with pytest.raises(ValueError, match="header says it is empty"):
+        AudioReader(unfinished)
     soundfile.write(cut := tmp_path / "cut.flac", tone(16000, 3), 16000)
     cut.write_bytes(cut.read_bytes()[:-5000])
     with AudioReader(cut) as audio, pytest.raises(ValueError, match=r"cut\.flac is damaged after"):
