@@ -1,4 +1,4 @@
-"""Two yardsticks for the growth model: a straightforward Numba filter, and the least work."""
+"""Yardsticks for the growth model: two filters in ordinary Numba, and the least work."""
 
 import numba
 import numpy as np
@@ -8,9 +8,29 @@ from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, generator
 
 
-@numba.njit(fastmath=True)
+@numba.njit
 def plain_filter(ys, count, seed):
-    """A bootstrap filter as a careful Numba user would write it, with no allocation in the loop."""
+    """The textbook bootstrap filter, with systematic resampling by effective sample size."""
+    np.random.seed(seed)
+    x, log_weights, means = np.zeros(count), np.zeros(count), np.empty((len(ys), 1))
+    for t, y in enumerate(ys):
+        push = 8 * np.cos(1.2 * t) if t else 0.0
+        for i in range(count):
+            x[i] = np.random.normal(x[i] / 2 + 25 * x[i] / (1 + x[i] ** 2) + push, 10**0.5)
+            log_weights[i] -= (y - x[i] ** 2 / 20) ** 2 / 2
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        means[t, 0] = (weights * x).sum()
+        if 1 / (weights**2).sum() < count / 2:
+            points = (np.arange(count) + np.random.rand()) / count
+            x = x[np.searchsorted(np.cumsum(weights)[:-1], points)]
+            log_weights[:] = 0.0
+    return means
+
+
+@numba.njit(fastmath=True)
+def tuned_filter(ys, count, seed):
+    """The same, tuned by hand: fastmath, fused loops, no search and no allocation."""
     np.random.seed(seed)
     x, spare = np.zeros(count), np.empty(count)
     log_weights, weights, means = np.zeros(count), np.empty(count), np.empty((len(ys), 1))

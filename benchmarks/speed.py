@@ -8,14 +8,15 @@ import numpy as np
 
 import streamsmc as smc
 from benchmarks import peers
-from benchmarks.baselines import plain_filter
+from benchmarks.baselines import plain_filter, tuned_filter
 from benchmarks.timing import best_time, print_table, use_one_core
 from benchmarks.user_models import MODELS, problem
 
 SEEDS = 7
+NUMBA = {"plain Numba": plain_filter, "hand-tuned Numba": tuned_filter}
 WORK = [
-    ("growth", "filter", 1000, 1000, ["plain Numba", "particles", "cuthbert", "smcx"]),
-    ("growth", "filter", 10_000, 300, ["plain Numba", "particles", "cuthbert", "smcx"]),
+    ("growth", "filter", 1000, 1000, [*NUMBA, "particles", "cuthbert", "smcx"]),
+    ("growth", "filter", 10_000, 300, [*NUMBA, "particles", "cuthbert", "smcx"]),
     ("growth", "backward", 1000, 1000, ["particles", "cuthbert"]),
     ("growth", "backward", 10_000, 300, ["particles", "cuthbert"]),
     ("tracking", "backward", 1000, 300, ["particles"]),
@@ -33,8 +34,8 @@ def measure(library, name, method, particles, ys):
 
     def estimate():
         options = {"particles": particles, "seed": len(means), "interval": None}
-        if library == "plain Numba":
-            means.append(plain_filter(ys[:, 0], particles, len(means)))
+        if library in NUMBA:
+            means.append(NUMBA[library](ys[:, 0], particles, len(means)))
         elif method == "filter":
             means.append(smc.Smoother(MODELS[name], lag=0, **options).extend(ys).mean)
         else:
