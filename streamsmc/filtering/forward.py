@@ -20,10 +20,10 @@ from streamsmc.filtering.resampling import effective_size, gather, resample
 from streamsmc.filtering.ring import Ring
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import exp, log
-from streamsmc.math.arrays import assign
+from streamsmc.math.arrays import assign, borrow
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.random import derive, generator
-from streamsmc.math.reductions import normalize
+from streamsmc.math.reductions import exponentiate, largest, normalize
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.kernels import run
 
@@ -57,6 +57,7 @@ class Filter(NamedTuple):
 
 @kernel
 def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> None:
+    f, ring = borrow(f), borrow(ring)
     settings = f.settings[0]
     for row in range(len(steps)):
         t = int(steps[row, INDEX])
@@ -253,7 +254,11 @@ def _reweigh(
 ) -> float:
     for i in range(len(gains)):
         updated[i] = log_weights[i] + gains[i]
-    return normalize(updated, weights)
+    peak = largest(updated)
+    total = exponentiate(updated, peak, weights)
+    for i in range(len(weights)):
+        weights[i] *= 1 / total
+    return peak + log(total) if np.isfinite(peak) else peak
 
 
 @kernel

@@ -19,6 +19,21 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
         target.flat[i] = source.flat[i]
 
 
+@intrinsic
+def borrow(typing: Any, arrays: Any) -> Any:
+    """A tuple of arrays without their costly reference counts. The originals must stay alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        borrowed = args[0]
+        for i, kind in enumerate(arrays):
+            array = context.make_array(kind)(context, builder, builder.extract_value(borrowed, i))
+            array.meminfo = array.meminfo.type(None)
+            borrowed = builder.insert_value(borrowed, array._getvalue(), i)
+        return borrowed
+
+    return arrays(arrays), emit
+
+
 @kernel
 def rotate(values: np.ndarray) -> None:
     """Move each entry one place down, in place, and the first to the end."""

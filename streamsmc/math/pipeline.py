@@ -3,10 +3,34 @@
 from typing import Any
 
 import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
 from numba.core import compiler, lowering, typed_passes
 from numba.core.compiler_machinery import register_pass
+from numba.core.ir import Jump
+from numba.extending import intrinsic
 
 _MOST_ROUNDS = 8
+
+
+@intrinsic
+def widen(typing: Any) -> Any:
+    """Have the loops that follow fill their vectors with float32. LLVM counts lanes in float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.lanes = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+
+    return types.none(), emit
+
+
+class _LoopHint(ir.values.MDValue):
+    """LLVM wants this node to name itself, and llvmlite would hash that for ever."""
+
+    def __init__(self, module: Any, lanes: int) -> None:
+        hint = module.add_metadata(["llvm.loop.vectorize.width", ir.IntType(32)(lanes)])
+        super().__init__(module, [self, hint], name=str(len(module.metadata)))
+
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
 
 class _KernelLower(lowering.Lower):
@@ -22,6 +46,16 @@ class _KernelLower(lowering.Lower):
             _hide_callees(self.library._final_module)
 
         self.library._optimize_final_module = extended
+
+    def lower_inst(self, instruction: Any) -> None:
+        super().lower_inst(instruction)
+        lanes = getattr(self.builder, "lanes", 0)
+        if (
+            lanes
+            and isinstance(instruction, Jump)
+            and self.blkmap[instruction.target].is_terminated
+        ):
+            self.builder.block.terminator.set_metadata("llvm.loop", _LoopHint(self.module, lanes))
 
     def before(self, module: Any) -> None:
         pass

@@ -5,6 +5,7 @@ import numpy as np
 from streamsmc.math.bits import from_bits, to_bits
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.elementary import exp, log
+from streamsmc.math.pipeline import widen
 
 # A weight this far below the largest counts as zero, so that squares of weights never underflow.
 _NEGLIGIBLE = -300.0
@@ -23,6 +24,18 @@ def largest(values: np.ndarray) -> float:
     for i in range(len(values)):
         best = max(best, _ordered(to_bits(values[i] if values[i] == values[i] else -np.inf)))
     return from_bits(_ordered(best), 0.0)
+
+
+@kernel
+def exponentiate(log_weights: np.ndarray, peak: float, weights: np.ndarray) -> float:
+    """Write exp(log_weights - peak) and return the sum. float32 does for weights that we sample."""
+    total = 0.0
+    widen()
+    for i in range(len(weights)):
+        gap = np.float32(log_weights[i] - peak)
+        weights[i] = exp(gap if gap > np.float32(-87) else np.float32(-np.inf))
+        total += weights[i]
+    return total
 
 
 @kernel

@@ -12,6 +12,7 @@ from streamsmc.modeling.columns import loader
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.errors import from_compiler
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop, run
+from streamsmc.modeling.laws import log_density, state_log_density
 from streamsmc.modeling.outline import outline
 from streamsmc.modeling.records import flatten, type_of
 from streamsmc.modeling.roles import ROLES
@@ -89,9 +90,9 @@ class CompiledModel:
                 self._value_type(prior),
             )
             model, step, state, value, prior_value = map(loader, kinds)
-            parts = Parts(
-                model, step, state, ROLES[role].call, value, ROLES[prior].call, prior_value
-            )
+            call, describes = ROLES[role]
+            density = state_log_density if describes == "state" else log_density
+            parts = Parts(model, step, state, call, value, ROLES[prior].call, prior_value, density)
             method = getattr(cls, role)
             home = digest(cls.__qualname__, method.__code__.co_filename)
             name = f"model.{home}.{role}.{build.__name__}"

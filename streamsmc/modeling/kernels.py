@@ -17,11 +17,12 @@ from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
 from streamsmc.math.compiling import OPTIONS, kernel
-from streamsmc.math.pipeline import ModelCompiler
+from streamsmc.math.pipeline import ModelCompiler, widen
 from streamsmc.math.random import generator
+from streamsmc.modeling import laws
 from streamsmc.modeling.columns import store
 from streamsmc.modeling.errors import ModelError
-from streamsmc.modeling.laws import draw, log_density, peak
+from streamsmc.modeling.laws import draw, peak
 
 _ARGUMENTS = (*[types.CPointer(types.float64)] * 5, types.int64, types.int64)
 
@@ -36,6 +37,7 @@ class Parts(NamedTuple):
     load_value: Callable
     prior: Callable  # for a proposal: the law that it stands in for
     load_prior_value: Callable
+    log_density: Callable = laws.log_density
 
 
 def _draw(parts: Parts) -> Callable:
@@ -44,6 +46,7 @@ def _draw(parts: Parts) -> Callable:
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
+        widen()
         for i in range(n):
             found = law(model, load_state(given, n, i), y, step)
             store(values, n, i, draw(found, generator(key, i)))
@@ -54,7 +57,7 @@ def _draw(parts: Parts) -> Callable:
 
 def _propose(parts: Parts) -> Callable:
     """As `draw`, and out[i] is the log ratio of the prior's density to the proposal's."""
-    load_model, load_step, load_state, law, _, prior, load_prior_value = parts
+    load_model, load_step, load_state, law, _, prior, load_prior_value, log_density = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -71,7 +74,7 @@ def _propose(parts: Parts) -> Callable:
 
 def _density(parts: Parts) -> Callable:
     """out[i] is the log density of values[i] under law(given[i])."""
-    load_model, load_step, load_state, law, load_value, *_ = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -85,7 +88,7 @@ def _density(parts: Parts) -> Callable:
 
 def _density_at(parts: Parts) -> Callable:
     """out[i] is the log density of the one vector `values` under law(given[i])."""
-    load_model, load_step, load_state, law, load_value, *_ = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -99,7 +102,7 @@ def _density_at(parts: Parts) -> Callable:
 
 def _all_pairs(parts: Parts) -> Callable:
     """out[i, j] is the log density of values[j] under law(given[i]). The key counts the given."""
-    load_model, load_step, load_state, law, load_value, *_ = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y), width = load_model(parameters, 1, 0), load_step(row, 1, 0), n // key

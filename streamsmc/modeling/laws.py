@@ -53,6 +53,22 @@ def _log_density(law: Any, value: Any) -> Any:
     return lambda law, value: where(value == value, law.log_density(value), 0.0)
 
 
+def state_log_density(law: Any, value: Any) -> Any:
+    """`log_density` where nothing can be missing, which spares a vector's law much work."""
+    return log_density(law, value)
+
+
+def _state_log_density(law: Any, value: Any) -> Any:
+    def join(law: Any, value: Any) -> float:
+        return state_log_density(law[0], value[0]) + state_log_density(law[1:], value[1:])
+
+    if isinstance(law, types.BaseTuple):
+        return join if len(law) else lambda law, value: 0.0
+    if isinstance(law, RecordType) and hasattr(law.cls, "_whole_log_density"):
+        return lambda law, value: law._whole_log_density(value)
+    return _log_density(law, value)
+
+
 def peak(law: Any, rng: Any) -> Any:
     """The mode and its log density. Without a known mode: a draw, and infinity. Compiled only."""
     raise NotImplementedError
@@ -83,5 +99,6 @@ def _repeat(item: Any, like: Any) -> Any:
 
 compiled_as(draw, _draw)
 compiled_as(log_density, _log_density)
+compiled_as(state_log_density, _state_log_density)
 compiled_as(peak, _peak)
 compiled_as(repeat, _repeat)

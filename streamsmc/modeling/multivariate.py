@@ -30,6 +30,10 @@ class MultivariateNormal:
     def mode(self) -> tuple[float, ...]:
         return self.mean
 
+    def _whole_log_density(self, value: tuple[float, ...]) -> float:
+        """With nothing missing, one factor of `cov` serves all particles."""
+        return _log_density_of_all(self.mean, self.cov, value)
+
 
 @unrolled
 def _colour(mean: np.ndarray, cov: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -40,7 +44,16 @@ def _colour(mean: np.ndarray, cov: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _log_density(mean: np.ndarray, cov: np.ndarray, value: np.ndarray) -> float:
     seen = np.array([where(v == v, 1.0, 0.0) for v in value])
     residual = np.array([where(v == v, v - m, 0.0) for v, m in zip(value, mean, strict=True)])
-    # A missing component is cut loose with unit variance. A zero matrix becomes a point mass.
-    factor = cholesky(cov * np.outer(seen, seen) + np.diag(1 - seen + 1e-300))
+    # A missing component is cut loose, with unit variance.
+    return _gaussian(residual, cov * np.outer(seen, seen) + np.diag(1 - seen), seen.sum())
+
+
+@unrolled
+def _log_density_of_all(mean: np.ndarray, cov: np.ndarray, value: np.ndarray) -> float:
+    return _gaussian(value - mean, cov, len(mean))
+
+
+def _gaussian(residual: np.ndarray, cov: np.ndarray, size: float) -> float:
+    factor = cholesky(cov + 1e-300 * np.eye(len(cov)))  # a zero matrix becomes a point mass
     z = solve_lower(factor, residual)
-    return -0.5 * (z @ z) - (np.log(factor.diagonal()).sum() + seen.sum() * LOG_SQRT_2PI)
+    return -0.5 * (z @ z) - (np.log(factor.diagonal()).sum() + size * LOG_SQRT_2PI)

@@ -11,11 +11,12 @@ import numpy as np
 from streamsmc.filtering.resampling import gather, systematic
 from streamsmc.filtering.ring import Ring
 from streamsmc.filtering.summaries import summarize
-from streamsmc.math import exp, log
+from streamsmc.math import log
 from streamsmc.math.arrays import rotate
 from streamsmc.math.compiling import kernel
+from streamsmc.math.pipeline import widen
 from streamsmc.math.random import derive, generator
-from streamsmc.math.reductions import largest
+from streamsmc.math.reductions import exponentiate, largest
 from streamsmc.modeling.kernels import run
 
 _ENOUGH_MOVED, _MOST_STEPS = 0.15, 24
@@ -79,6 +80,7 @@ def _accept(
     key: int, offers: np.ndarray, offered: np.ndarray, current: np.ndarray, held: np.ndarray
 ) -> int:
     moved = 0
+    widen()
     for j in range(len(current)):
         offer, kept, new, old = offers[j], current[j], offered[j], held[j]
         taken = log(np.float32(generator(key, j).uniform())) < new - old
@@ -201,10 +203,7 @@ def _exponentiate(row: np.ndarray, log_weights: np.ndarray, sums: np.ndarray) ->
     """Turn log densities into weights, in float32, and sum them by chunks for a short search."""
     for i in range(len(row)):
         row[i] += log_weights[i]
-    peak = largest(row)
-    for i in range(len(row)):
-        gap = np.float32(row[i] - peak)
-        row[i] = exp(gap if gap > np.float32(-80) else np.float32(-np.inf))
+    exponentiate(row, largest(row), row)
     total = 0.0
     for chunk in range(len(sums)):
         part = 0.0

@@ -1,5 +1,6 @@
 """The engine for any `@smc.model`: the particle filter with a backward pass."""
 
+import weakref
 from typing import Any, Protocol
 
 import numpy as np
@@ -50,9 +51,10 @@ class ParticleSmoother(ParticleFilter):
                     'with; give each component some noise, or use method="genealogy"',
                 )
             method = "genealogy"  # nothing is smoothed at lag 0
-        self._pass: Pass = _PASSES[method](self, method)
+        source = weakref.proxy(self)  # a cycle would keep the ring until the next collection
+        self._pass: Pass = _PASSES[method](source, method)
         sampler = method if method in Trajectories.methods else "backward"
-        self._stitcher = Stitcher(self, Trajectories(self, sampler))
+        self._stitcher = Stitcher(source, Trajectories(source, sampler))
 
     @property
     def state(self) -> dict[str, np.ndarray]:

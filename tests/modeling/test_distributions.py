@@ -9,7 +9,7 @@ from streamsmc.math import log
 from streamsmc.modeling.compiled import CompiledModel
 
 COUNT = 50_000
-STEP = np.array([1.0, 1, 1, 0])
+STEP = np.array([1.0, 1, 1, 0, 0, 0])
 
 
 @smc.distribution
@@ -34,7 +34,7 @@ class Holder:
         return self.law
 
     def observation(self, x, step):
-        return smc.Normal(0, 1)
+        return self.law
 
 
 def truncated(mean, std, lower, upper):
@@ -97,7 +97,9 @@ def test_multivariate_normal_and_its_marginals():
         exact = stats.multivariate_normal(MEAN[seen], COV[np.ix_(seen, seen)]).logpdf(
             values[seen].T
         )
-        np.testing.assert_allclose(compiled.log_density("transition", STEP, values, values), exact)
+        np.testing.assert_allclose(compiled.log_density("observation", STEP, values, values), exact)
+    exact = stats.multivariate_normal(MEAN, COV).logpdf(draws.T)
+    np.testing.assert_allclose(compiled.log_density("transition", STEP, draws, draws), exact)
 
 
 def test_a_singular_covariance_draws_on_its_line():

@@ -1,3 +1,4 @@
+import weakref
 from datetime import timedelta
 
 import numpy as np
@@ -118,6 +119,14 @@ def test_backward_simulation_stays_diverse_where_the_genealogy_collapses():
 
     assert distinct("genealogy") <= 2
     assert min(map(distinct, METHODS[1:])) > 10
+
+
+@pytest.mark.parametrize("method", ["backward", "marginal", "two-filter", "map"])
+def test_a_dropped_smoother_frees_its_ring_at_once(method):
+    smoother = smc.Smoother(Growth(), lag=2, particles=20, method=method)
+    ring = weakref.ref(smoother._window.engine.ring.states)
+    del smoother
+    assert ring() is None
 
 
 def test_a_narrow_transition_keeps_most_of_its_spread():
