@@ -23,7 +23,7 @@ from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.harness import ROOT, Daemon, payloads, series
 
 STREAMS = 100
-WARM = 20  # Readings of each stream before the clock starts.
+WARM = 80  # Readings of each stream before the clock starts: `sensor` works harder on its first.
 BLOCKS = {"lag": 32, "block": 256}
 
 
