@@ -1,5 +1,7 @@
 """A curve of straight pieces, with an unknown number of bends and jumps."""
 
+from dataclasses import replace
+
 from streamsmc.modeling.continuous import Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
 from streamsmc.variable_rate.definition import Exponential, variable_rate_model
@@ -7,10 +9,14 @@ from streamsmc.variable_rate.outline import Knot
 
 Line = tuple[float, float]
 
+_READINGS = 100.0
+
 
 @variable_rate_model
 class Curve:
     """`noise` is the std of a reading, and `spacing` the mean time between knots.
+
+    With `spacing=0` that is a hundred times the interval between the first two readings.
 
     At a knot the level takes a Cauchy step, which is mostly lost in the noise but can be a jump of
     any size, and a new slope is drawn. `rise` is the typical change that a slope makes over one
@@ -18,7 +24,7 @@ class Curve:
     """
 
     noise: float = 1.0
-    spacing: float = 100.0
+    spacing: float = 0.0
     rise: float = 5.0
 
     state_names = ("level", "slope")
@@ -26,8 +32,11 @@ class Curve:
     default_moves = 12
 
     def __post_init__(self) -> None:
-        positive(self, "noise", "spacing")
-        positive(self, "rise", or_zero=True)
+        positive(self, "noise")
+        positive(self, "spacing", "rise", or_zero=True)
+
+    def paced(self, dt: float) -> "Curve":
+        return self if self.spacing else replace(self, spacing=_READINGS * dt)
 
     def initial(self) -> tuple[StudentT, StudentT]:
         return StudentT(1.0, 0.0, 1e6 * self.noise), self._slope()
@@ -36,7 +45,7 @@ class Curve:
         return Normal(y, self.noise), self._slope()
 
     def gap(self, knot: Knot) -> Exponential:
-        return Exponential(self.spacing)
+        return Exponential(self._spacing())
 
     def transition(self, knot: Knot, gap: float) -> tuple[StudentT, StudentT]:
         level, slope = knot.value
@@ -51,4 +60,7 @@ class Curve:
 
     def _slope(self) -> StudentT:
         # Never quite 0, because a knot's value must have a density.
-        return StudentT(2.0, 0.0, max(self.rise, 1e-9) * self.noise / self.spacing)
+        return StudentT(2.0, 0.0, max(self.rise, 1e-9) * self.noise / self._spacing())
+
+    def _spacing(self) -> float:
+        return self.spacing if self.spacing > 0 else _READINGS

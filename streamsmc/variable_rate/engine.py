@@ -8,7 +8,7 @@ from streamsmc.filtering.engine import Options
 from streamsmc.filtering.resampling import systematic
 from streamsmc.filtering.steps import StepMaker
 from streamsmc.math.random import derive
-from streamsmc.modeling.compiled import TIME
+from streamsmc.modeling.compiled import DT, TIME
 from streamsmc.modeling.kernels import run
 from streamsmc.variable_rate import backward
 from streamsmc.variable_rate.backward import Chains
@@ -100,6 +100,10 @@ class VariableRate(KnotFilter):
             )
         return chains
 
+    def _begin(self, step: np.ndarray, count: int | None = None) -> None:
+        super()._begin(step, count)
+        self.path_ends[:, 0, 0] = -np.inf  # no path joins what came before
+
     def _summarize(self, first: int, stop: int, count: int, out: np.ndarray) -> None:
         chains, nothing = self.chains(first, stop, count), np.empty((0, 0, 0))
         backward.follow(self.laws, self.steps(first, stop), chains, self.options.tail, out, nothing)
@@ -130,6 +134,8 @@ def simulate(model: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray
     states = np.zeros((len(times), len(compiled.outline.names), 1))
     ys = np.full((len(times), size), np.nan)
     steps = StepMaker(size, compiled.outline.input_names, optional).many(ys, times, inputs, 0, 0.0)
+    if hasattr(model, "paced") and steps[:, DT].any():
+        compiled = CompiledKnots(model.paced(float(steps[steps[:, DT] > 0, DT][0])))
     laws = compiled.laws(steps[:1, TIME].copy(), 0, "simulate")
     cloud, observe = np.zeros((2, compiled.width, 1)), laws.loops["observe"][0]
     for t, step in enumerate(steps):

@@ -10,7 +10,7 @@ from streamsmc.filtering.forward import COLLAPSE
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
-from streamsmc.modeling.compiled import INDEX, TIME
+from streamsmc.modeling.compiled import DT, INDEX, TIME
 from streamsmc.modeling.kernels import run
 from streamsmc.variable_rate import forward
 from streamsmc.variable_rate.compiled import CompiledKnots, Laws
@@ -49,6 +49,7 @@ class KnotFilter:
         self.origin = np.zeros(1)
         self.begun = np.zeros(1, np.int64)  # the step of the first knot
         self.settled = np.zeros(1, np.bool_)  # whether that knot is there to stay
+        self.paced = np.array([not hasattr(model, "paced")])
         self.work = workspace(compiled.width, compiled.step_size)
 
     @property
@@ -66,7 +67,11 @@ class KnotFilter:
             "settled",
         ]
         tree = {f"tree.{name}": array for name, array in self.tree._asdict().items()}
-        return {name: getattr(self, name) for name in own} | tree
+        found = {name: getattr(self, name) for name in own} | tree
+        if hasattr(self.model, "paced"):
+            found |= {"paced": self.paced, "parameters": self.compiled.parameters}
+            found["spreads"] = self.compiled.outline.spreads
+        return found
 
     @property
     def health(self) -> tuple[float, float, int]:
@@ -98,9 +103,11 @@ class KnotFilter:
         done = overflows = 0
         while done < len(steps):
             t = int(steps[done, INDEX])
+            if not self.paced[0] and steps[done, DT] > 0:
+                self._pace(t, steps[done, DT])
             if not self.settled[0]:
                 self._begin(steps[done])
-            batch = steps[done : done + (HISTORY if self.settled[0] else 1)]
+            batch = steps[done : done + (HISTORY if self.settled[0] and self.paced[0] else 1)]
             taken, reason = self._advance(batch, summaries[done:])
             done, overflows = done + taken, 0 if taken else overflows
             if reason == forward.COLLAPSED:
@@ -167,6 +174,23 @@ class KnotFilter:
         blank = np.isnan(step[-self.observation_size :]).all()
         self.settled[0] = not (blank and hasattr(self.model, "initial_proposal"))
 
+    def _pace(self, count: int, dt: float) -> None:
+        """Take up the model that suits the first interval, and take the readings so far again."""
+        self.paced[0] = True
+        if (model := self.model.paced(float(dt))) == self.model:
+            return
+        compiled = CompiledKnots(model)
+        self.compiled.parameters[:] = compiled.parameters
+        self.compiled.outline.spreads[:] = compiled.outline.spreads
+        if self.settled[0]:
+            self.totals[LOG_LIKELIHOOD] = 0.0
+            self._repeat(self.steps(count - HISTORY, count).copy(), count)
+
+    def _repeat(self, steps: np.ndarray, count: int) -> None:
+        self._begin(steps[0], count)
+        for row in range(count - int(steps[0, INDEX])):
+            self._force(steps[row : row + 1], np.empty((0, 4, len(self.names))))
+
     def _doubt(self, step: np.ndarray, summaries: np.ndarray) -> None:
         """Pass over a reading that nothing explains, unless it is the last straw."""
         doubts, t = int(self.totals[DOUBTS]), int(step[0, INDEX])
@@ -178,9 +202,7 @@ class KnotFilter:
             first = int(recent[0, INDEX]) if len(recent) else t
             again = np.vstack([self.steps(first, t), step])
             again[recent[:, INDEX].astype(int) - first] = recent
-            self._begin(again[0], t)
-            for row in range(len(again) - 1):
-                self._force(again[row : row + 1], summaries[:0])
+            self._repeat(again, t)
             totals[DOUBTS] = 0
         self._force(step, summaries)
         self.totals[[LOG_LIKELIHOOD, COLLAPSES, DOUBTS]] = totals[

@@ -3,6 +3,7 @@ import pytest
 
 import streamsmc as smc
 from streamsmc.models import Curve
+from tests.contract import EstimatorChecks
 
 STEPS = np.arange(400)
 TRUTH = 1000 + np.interp(STEPS, [80, 140], [0, 15]) - 8 * (STEPS >= 220) + 300 * (STEPS >= 330)
@@ -20,7 +21,7 @@ def test_finds_bends_and_jumps_of_any_size():
 
 def test_works_online_in_any_units_and_after_missing_first_readings():
     ys, times = np.append([np.nan] * 3, YS[3:300]) / 50, 1.8e9 + 60.0 * STEPS[:300]
-    smoother = smc.Smoother(Curve(noise=0.02, spacing=6000), lag=20, block=5, seed=1)
+    smoother = smc.Smoother(Curve(noise=0.02), lag=20, block=5, seed=1)
     level = 50 * smoother.extend(ys, times).mean[3:, 0]
     assert np.sqrt(np.mean((level - TRUTH[3:280]) ** 2)) < 0.35
 
@@ -30,3 +31,14 @@ def test_dates_the_change_in_the_flow_of_the_nile(data):
     found = smc.smooth(Curve(noise=125, rise=0), flow, years, seed=1)
     assert smc.find_knots(found).time == pytest.approx([1898.5], abs=1.5)
     assert np.abs(found.mean[:, 1]).max() < 1e-3
+
+
+def test_the_default_spacing_follows_the_pace_of_the_readings():
+    times = 3600.0 * STEPS[:40]
+    found, given = (smc.smooth(Curve(spacing=s), YS[:40], times, seed=1) for s in (0, 360_000))
+    np.testing.assert_array_equal(found.mean, given.mean)
+
+
+class TestContract(EstimatorChecks):
+    model = Curve()
+    length = 20
