@@ -50,12 +50,13 @@ def test_overload_sheds_qos_0_and_holds_qos_1_back(mosquitto, daemons, tmp_path)
         client.publish("in/a", *payloads(*feed)[:100])
         client.wait("out/a/filtered", 100)
 
-        client.publish("in/slow", *payloads(*feed)[100:])
+        client.publish("in/slow", *payloads(*feed)[100:400])
         wait_until(lambda: "wait at the broker" in daemon.log)
+        client.publish("in/slow", *payloads(*feed)[400:])
         client.publish("in/b", *payloads(*feed)[:10], qos=0)
         client.wait("out/b/filtered", 10)
         assert daemon.ready
-        assert daemon.metric("queue_depth", queue="journal") < 20 + 500
+        assert daemon.metric("queue_depth", queue="journal") <= 20 + 300
 
         (tmp_path / "resume").touch()
         assert len(client.wait("out/slow/filtered", 520)) == 520

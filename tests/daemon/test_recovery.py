@@ -42,9 +42,6 @@ def test_kills_and_a_broker_restart_change_nothing(mosquitto, daemons, protocol)
             sent.wait_for_publish(120)
         for name, feed in feeds.items():
             expect(client, f"out/{name}/smoothed", library(*feed))
-    daemon.stop()
-    assert query(daemon, "SELECT count(*) FROM snapshots") == [(6,)]
-    assert query(daemon, "SELECT min(position) FROM journal")[0][0] > 250
 
 
 @pytest.mark.parametrize("killed", [False, True])
@@ -161,6 +158,8 @@ def test_state_in_format_1_is_resumed_and_a_newer_format_refused(broker, client,
     assert [m["mean"]["level"] for m in found.values()] == pytest.approx(exact.mean[26:, 0])
     daemon.stop()
     assert "ERROR" not in daemon.log
+    assert query(daemon, "SELECT position FROM snapshots") == [(20,), (40,)]
+    assert query(daemon, "SELECT min(position), max(position) FROM journal") == [(21, 40)]
 
     query(daemon, "PRAGMA user_version = 2")
     assert daemon.launch().wait() == 1
