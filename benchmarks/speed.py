@@ -1,7 +1,8 @@
 """Speed against other libraries, on one core, with the same particles and readings.
 
 Times are the best of several seeds, in nanoseconds per particle and step, without compiling. Ours
-include building the Smoother. Error is the mean absolute distance from the exact posterior mean.
+include building the Smoother. Error is the mean absolute distance from the exact posterior mean,
+as a median over the seeds, because a run that loses a mode is far worse than the rest.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from benchmarks.baselines import plain_filter, tuned_filter
 from benchmarks.timing import best_time, print_table, use_one_core
 from benchmarks.user_models import MODELS, problem
 
-SEEDS = 7
+SEEDS = 15
 NUMBA = {"plain Numba": plain_filter, "hand-tuned Numba": tuned_filter}
 WORK = [
     ("growth", "filter", 1000, 1000, [*NUMBA, "particles", "cuthbert", "smcx"]),
@@ -55,7 +56,9 @@ def rows():
                 continue
             theirs, means = measure(library, name, method, particles, ys)
             costs = [seconds / length / particles * 1e9 for seconds in (ours, theirs)]
-            errors = [np.abs(found - exact).mean() for found in (our_means, means)]
+            errors = [
+                np.median(np.abs(found - exact).mean(axis=(1, 2))) for found in (our_means, means)
+            ]
             yield name, method, f"{particles:,}", library, *costs, theirs / ours, *errors
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from streamsmc.math.compiling import kernel
@@ -32,6 +33,22 @@ def borrow(typing: Any, arrays: Any) -> Any:
         return borrowed
 
     return arrays(arrays), emit
+
+
+@intrinsic
+def prefetch(typing: Any, values: Any) -> Any:
+    """Start a contiguous array on its way into the cache, before it is read in a random order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, word = context.make_array(values)(context, builder, args[0]), ir.IntType(32)
+        start, size = builder.bitcast(array.data, cgutils.voidptr_t), array.nitems.type
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        length = builder.mul(array.nitems, array.itemsize)
+        with cgutils.for_range_slice(builder, size(0), length, size(64)) as (offset, _):
+            builder.call(fetch, [builder.gep(start, [offset]), word(0), word(2), word(1)])
+
+    return types.none(values), emit
 
 
 @kernel

@@ -12,7 +12,7 @@ from streamsmc.filtering.resampling import gather, systematic
 from streamsmc.filtering.ring import Ring
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import log
-from streamsmc.math.arrays import rotate
+from streamsmc.math.arrays import borrow, prefetch, rotate
 from streamsmc.math.compiling import kernel
 from streamsmc.math.pipeline import widen
 from streamsmc.math.random import derive, generator
@@ -47,26 +47,38 @@ def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarr
     The ancestor is already a draw from the right law, so there is no burn-in. One step is enough
     unless the transition is narrow beside the cloud: few offers are then taken, and trajectories
     would merge as in the genealogy. So it goes on until a share of them has moved.
+
+    Random numbers are drawn once a sweep, and each use reads them from a new random offset. That
+    ties the steps together only by O(1 / N), as sharing the particles already does.
     """
+    ring = borrow(ring)
     count, size = chosen.shape[1], ring.states.shape[1]
     later, earlier = np.empty((size, count)), np.empty((size, count))
     held, offered = np.empty(count), np.empty(count)
     pool, offers = np.empty(ring.weights.shape[1], np.uint32), np.empty(count, np.uint32)
+    places, coins = np.empty(2 * count, np.uint32), np.empty(2 * count, np.float32)
+    _toss(derive(key, -1, 1), len(pool), places, coins)
     for row in range(len(chosen) - 2, -1, -1):
-        t, current = first + row, chosen[row]
+        t, current, offsets = first + row, chosen[row], generator(derive(key, row, 2), 0)
         if not _start(ring, t, derive(key, row, 0), chosen[row + 1], current):
             continue
         slot, after = t % len(ring.steps), (t + 1) % len(ring.steps)
+        prefetch(ring.states[slot])
+        systematic(ring.weights[slot], derive(key, row, 1), pool)
+        prefetch(ring.ancestors[slot])
+        somewhere = places[np.int64(offsets.below(count)) :]
+        for j in range(count):
+            offers[j] = pool[somewhere[j]]
         gather(ring.states[after], chosen[row + 1], later)
         gather(ring.states[slot], current, earlier)
         run(f.density, f.parameters, ring.steps[after], earlier, later, held, 0)
-        systematic(ring.weights[slot], derive(key, row, 1), pool)
-        _offer(pool, derive(key, row, 2), offers)
         gather(ring.states[slot], offers, earlier)
         moved = 0
-        for attempt in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             run(f.density, f.parameters, ring.steps[after], earlier, later, offered, 0)
-            moved += _accept(derive(key, row, 3 + attempt), offers, offered, current, held)
+            moved += _accept(
+                coins[np.int64(offsets.below(count)) :], offers, offered, current, held
+            )
             if moved >= _ENOUGH_MOVED * count:
                 break
             # The offers are independent, so each trajectory can try its neighbour's.
@@ -76,14 +88,26 @@ def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarr
 
 
 @kernel
+def _toss(key: int, size: int, places: np.ndarray, coins: np.ndarray) -> None:
+    """Random places in the pool, which is sorted, and the logs of uniforms."""
+    widen()
+    for j in range(len(places)):
+        rng = generator(key, j)
+        places[j], coins[j] = rng.below(size), log(np.float32(rng.uniform()))
+
+
+@kernel
 def _accept(
-    key: int, offers: np.ndarray, offered: np.ndarray, current: np.ndarray, held: np.ndarray
+    coins: np.ndarray,
+    offers: np.ndarray,
+    offered: np.ndarray,
+    current: np.ndarray,
+    held: np.ndarray,
 ) -> int:
     moved = 0
-    widen()
     for j in range(len(current)):
         offer, kept, new, old = offers[j], current[j], offered[j], held[j]
-        taken = log(np.float32(generator(key, j).uniform())) < new - old
+        taken = coins[j] < new - old
         current[j], held[j] = offer if taken else kept, new if taken else old
         moved += taken
     return moved
@@ -145,7 +169,8 @@ def _try_offers(
     offers, targets = np.empty(count, np.uint32), np.empty(count, np.uint32)
     for j in range(len(waiting)):
         targets[j * each : (j + 1) * each] = later[waiting[j]]
-    _offer(pool, key, offers)
+    for k in range(count):
+        offers[k] = pool[generator(key, k).below(len(pool))]
     given, values, densities = np.empty((size, count)), np.empty((size, count)), np.empty(count)
     gather(ring.states[t % len(ring.steps)], offers, given)
     gather(ring.states[(t + 1) % len(ring.steps)], targets, values)
@@ -177,7 +202,8 @@ def _draw_exactly(
     """Trajectories at one particle share a row of weights. A row of zeros keeps the parent."""
     slot, after = t % len(ring.steps), (t + 1) % len(ring.steps)
     size, particles = ring.states.shape[1:]
-    log_weights, row, value = np.empty(particles), np.empty(particles), np.empty(size)
+    log_weights, densities, row = np.empty(particles), np.empty(particles), np.empty(particles)
+    value = np.empty(size)
     sums = np.empty((particles + _CHUNK - 1) // _CHUNK)
     for i in range(particles):
         log_weights[i] = log(ring.weights[slot, i])
@@ -190,8 +216,8 @@ def _draw_exactly(
             continue
         for component in range(size):
             value[component] = ring.states[after, component, target]
-        run(f.density_at, f.parameters, ring.steps[after], ring.states[slot], value, row, 0)
-        total = _exponentiate(row, log_weights, sums)
+        run(f.density_at, f.parameters, ring.steps[after], ring.states[slot], value, densities, 0)
+        total = _weigh(densities, log_weights, row, sums)
         while j >= 0 and total > 0:
             chunk, level = _find(sums, generator(key, j).uniform() * total)
             current[j] = chunk * _CHUNK + _find(row[chunk * _CHUNK :][:_CHUNK], level)[0]
@@ -199,11 +225,13 @@ def _draw_exactly(
 
 
 @kernel
-def _exponentiate(row: np.ndarray, log_weights: np.ndarray, sums: np.ndarray) -> float:
-    """Turn log densities into weights, in float32, and sum them by chunks for a short search."""
+def _weigh(
+    densities: np.ndarray, log_weights: np.ndarray, row: np.ndarray, sums: np.ndarray
+) -> float:
+    """Fill `row` with the backward weights, and sum them by chunks for a short search."""
     for i in range(len(row)):
-        row[i] += log_weights[i]
-    exponentiate(row, largest(row), row)
+        densities[i] += log_weights[i]
+    exponentiate(densities, largest(densities), row)
     total = 0.0
     for chunk in range(len(sums)):
         part = 0.0
@@ -242,15 +270,6 @@ def _start(ring: Ring, t: int, key: int, later: np.ndarray, current: np.ndarray)
 
 
 @kernel
-def _offer(pool: np.ndarray, key: int, offers: np.ndarray) -> None:
-    """The pool is sorted, so each offer must come from a random place in it."""
-    for j in range(len(offers)):
-        offers[j] = generator(key, j).below(len(pool))
-    for j in range(len(offers)):
-        offers[j] = pool[offers[j]]
-
-
-@kernel
 def shuffle(indices: np.ndarray, key: int) -> None:
     for j in range(1, len(indices)):
         other = generator(key, j).below(j + 1)
@@ -263,5 +282,6 @@ def summarize_trajectories(
 ) -> None:
     states = np.empty((ring.states.shape[1], chosen.shape[1]))
     for row in range(len(out)):
+        prefetch(ring.states[(first + row + 1) % len(ring.steps)])
         gather(ring.states[(first + row) % len(ring.steps)], chosen[row], states)
         summarize(states, weights, tail, out[row])
