@@ -31,6 +31,7 @@ class Transition(NamedTuple):
     density: int
     density_at: int
     peak: int
+    by_weight: bool = False  # whether the filter resamples parents by their weights alone
 
 
 @kernel
@@ -55,16 +56,19 @@ def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarr
     count, size = chosen.shape[1], ring.states.shape[1]
     later, earlier = np.empty((size, count)), np.empty((size, count))
     held, offered = np.empty(count), np.empty(count)
-    pool, offers = np.empty(ring.weights.shape[1], np.uint32), np.empty(count, np.uint32)
+    spare, offers = np.empty(ring.weights.shape[1], np.uint32), np.empty(count, np.uint32)
     places, coins = np.empty(2 * count, np.uint32), np.empty(2 * count, np.float32)
-    _toss(derive(key, -1, 1), len(pool), places, coins)
+    _toss(derive(key, -1, 1), len(spare), places, coins)
     for row in range(len(chosen) - 2, -1, -1):
         t, current, offsets = first + row, chosen[row], generator(derive(key, row, 2), 0)
         if not _start(ring, t, derive(key, row, 0), chosen[row + 1], current):
             continue
         slot, after = t % len(ring.steps), (t + 1) % len(ring.steps)
         prefetch(ring.states[slot])
-        systematic(ring.weights[slot], derive(key, row, 1), pool)
+        pool = ring.ancestors[after]  # the filter's own resampling will do, if there was one
+        if not (f.by_weight and _resampled(pool)):
+            pool = spare
+            systematic(ring.weights[slot], derive(key, row, 1), pool)
         prefetch(ring.ancestors[slot])
         somewhere = places[np.int64(offsets.below(count)) :]
         for j in range(count):
@@ -85,6 +89,14 @@ def metropolis(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarr
             rotate(offers)
             for values in earlier:
                 rotate(values)
+
+
+@kernel
+def _resampled(ancestors: np.ndarray) -> bool:
+    strays = 0
+    for j in range(len(ancestors)):
+        strays += ancestors[j] != j
+    return strays > 0
 
 
 @kernel

@@ -60,6 +60,8 @@ class Trajectories:
     @cached_property
     def _transition(self) -> backward.Transition:
         model, needed = self.source.compiled, _SWEEPS[self.method][1]
-        loops = backward.Transition._fields[1:]
-        addresses = [model.address(loop, "transition") if loop in needed else 0 for loop in loops]
-        return backward.Transition(model.parameters, *addresses)
+        loops, options = ("density", "density_at", "peak"), self.source.options
+        addresses = {k: model.address(k, "transition") if k in needed else 0 for k in loops}
+        looks_ahead = options.filter == "auxiliary" or model.has("predictive")
+        by_weight = not (looks_ahead or options.moves)
+        return backward.Transition(model.parameters, by_weight=by_weight, **addresses)
