@@ -1,0 +1,87 @@
+"""What users may rely on. Lines may be added to `public_surface.txt`, never changed or removed.
+
+To list the present surface: `python -m tests.test_public_surface`.
+"""
+
+import inspect
+import re
+import typing
+from pathlib import Path
+
+import click
+from pydantic import BaseModel
+
+import streamsmc
+import streamsmc.audio
+from streamsmc.cli import main
+from streamsmc.daemon import config
+from streamsmc.models.registry import BUILT_IN
+
+HERE = Path(__file__).parent
+
+
+def python_names():
+    for module in (streamsmc, streamsmc.math, streamsmc.models, streamsmc.audio):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield from signature(path, value)
+            for member in members(value):
+                yield from signature(f"{path}.{member}", getattr(value, member, None))
+
+
+def members(value):
+    """Of a built-in model, only the parameters are public, and `spectrum` where there is one."""
+    if not inspect.isclass(value) or issubclass(value, BaseException | tuple):
+        return []
+    if value.__module__.startswith("streamsmc.models"):
+        return [name for name in dir(value) if name == "spectrum"]
+    return [name for name in dir(value) if not name.startswith("_")]
+
+
+def signature(path, value):
+    yield path
+    if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
+        for place, (name, argument) in enumerate(inspect.signature(value).parameters.items()):
+            if argument.kind is argument.KEYWORD_ONLY:
+                yield f"{path}({name}=)"
+            elif argument.kind is argument.POSITIONAL_OR_KEYWORD and name != "self":
+                yield f"{path}({place}: {name})"
+
+
+def flags():
+    context = click.Context(main)
+    for name in main.list_commands(context):
+        for parameter in main.get_command(context, name).params:
+            yield from (f"command {name} {flag}" for flag in parameter.opts)
+
+
+def keys(prefix, section):
+    for name, field in section.model_fields.items():
+        yield f"config {prefix}{name}"
+        for kind in (field.annotation, *typing.get_args(field.annotation)):
+            if inspect.isclass(kind) and issubclass(kind, BaseModel):
+                yield from keys(f"{prefix}{name}.", kind)
+
+
+def surface():
+    # tests/daemon/test_deploy.py holds this page equal to what a running daemon exports.
+    metrics = re.findall(r"streamsmc_\w+", (HERE.parent / "docs" / "metrics.md").read_text())
+    pipelines = (config.PipelineConfig, config.OnsetsConfig, *config.AUDIO.values())
+    return {
+        *python_names(),
+        *flags(),
+        *keys("", config.Config),
+        *(key for kind in pipelines for key in keys("pipelines.NAME.", kind)),
+        *(f"model {name}" for name in BUILT_IN),
+        *(f"metric {name}" for name in metrics),
+    }
+
+
+def test_the_surface_is_the_recorded_one():
+    recorded, present = set((HERE / "public_surface.txt").read_text().splitlines()), surface()
+    assert not recorded - present, "these were public, and must keep working"
+    assert not present - recorded, "make these private, or add them to public_surface.txt"
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(surface())))
