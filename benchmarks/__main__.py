@@ -1,0 +1,14 @@
+"""Run every benchmark, or those named: `python -m benchmarks [NAME...]`."""
+
+import subprocess
+import sys
+
+NAMES = ["speed", "overheads", "methods", "nbody", "marginalized", "sensor", "learning", "speech"]
+NAMES += ["beats", "files", "daemon", "faults", "soak", "fuzz"]
+
+failed = []
+for name in sys.argv[1:] or NAMES:
+    print(f"## {name}\n", flush=True)
+    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+        failed.append(name)
+sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
