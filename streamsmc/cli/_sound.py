@@ -53,7 +53,7 @@ async def microphone_frames(device: str) -> AsyncIterator[Frame]:
     try:
         import sounddevice
     except ImportError:
-        raise ValueError("a microphone needs: pip install 'streamsmc[microphone]'") from None
+        raise ValueError("a microphone needs: pip install sounddevice") from None
     except OSError as error:
         raise ValueError(f"{error}; install PortAudio, such as Debian's libportaudio2") from None
     loop, numbers = asyncio.get_running_loop(), itertools.count()
