@@ -194,6 +194,7 @@ def _recover(f: Filter, ring: Ring, t: int, evidence: float) -> float:
     slot, key = t % len(ring.steps), derive(f.seed[0], t, _RESTART)
     step, states, weights = ring.steps[slot], ring.states[slot], ring.weights[slot]
     gains, updated = f.scratch[0], f.scratch[1]
+    # `t >= 0` stands for True below: a literal would make Numba compile `_propose` a second time.
     if f.totals[COLLAPSES_IN_A_ROW] > _PATIENCE:
         afresh, trial = np.empty(states.shape), np.empty((2, len(weights)))
         _propose(f, step, t >= 0, key, afresh, trial[0], trial[1])
