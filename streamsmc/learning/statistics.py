@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
 from streamsmc.math.arrays import assign
-from streamsmc.math.cache import digest, source_stamp
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.columns import loader, store
 from streamsmc.modeling.compiled import CompiledModel, step_type
 from streamsmc.modeling.definition import Step, require
-from streamsmc.modeling.errors import from_compiler, from_exception, mistake
+from streamsmc.modeling.errors import from_exception, mistake
 from streamsmc.modeling.kernels import compile_loop, run
 from streamsmc.modeling.laws import draw
 from streamsmc.modeling.outline import PlainGenerator
@@ -101,12 +99,9 @@ def _load(owner: Any, kinds: tuple) -> Any:
 
     if kinds not in _LOADED:
         method = type(owner).statistics
-        home = digest(type(owner).__qualname__, method.__code__.co_filename)
-        version, variant = digest(kinds[0].fingerprint, source_stamp(__file__)), digest(*kinds)
-        try:
-            _LOADED[kinds] = compile_loop(loop, f"model.{home}.statistics", version, variant)
-        except (NumbaError, UnsupportedBytecodeError) as error:
-            raise from_compiler(method, error) from None
+        _LOADED[kinds] = compile_loop(
+            loop, kinds[0], method, label="statistics", built_in=__file__, variant=kinds
+        )
     return _LOADED[kinds]
 
 

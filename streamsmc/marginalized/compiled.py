@@ -3,12 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from streamsmc.marginalized.loops import Loops
 from streamsmc.marginalized.outline import outline_linear
-from streamsmc.math.cache import digest, source_stamp
-from streamsmc.modeling.errors import from_compiler
 from streamsmc.modeling.kernels import compile_loop, run
 from streamsmc.modeling.records import flatten
 
@@ -50,14 +47,15 @@ class CompiledLinear:
         kinds, cls = self._loops.kinds, type(self.model)
         key = (loop, self.outline.regimes, *kinds.values())
         if key not in _LOADED:
-            home = digest(cls.__qualname__, cls.transition.__code__.co_filename)
-            name = ".".join(map(str, ("linear", home, *loop)))
-            version = digest(kinds["model"].fingerprint, source_stamp(__file__))
-            built = getattr(self._loops, loop[0])(*loop[1:])
-            try:
-                _LOADED[key] = compile_loop(built, name, version, digest(*map(str, key)))
-            except (NumbaError, UnsupportedBytecodeError) as error:
-                raise from_compiler(self._blame(error), error) from None
+            _LOADED[key] = compile_loop(
+                getattr(self._loops, loop[0])(*loop[1:]),
+                kinds["model"],
+                cls.transition,
+                label=".".join(map(str, ("linear", *loop))),
+                built_in=__file__,
+                variant=key,
+                blame=self._blame,
+            )
         return _LOADED[key]
 
     def _blame(self, error: Exception) -> Any:

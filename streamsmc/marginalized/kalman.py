@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsmc.math.bits import where
 from streamsmc.math.linalg import cholesky, solve_lower
 from streamsmc.math.special import LOG_SQRT_2PI
-from streamsmc.math.unrolled import where
 
 
 class Affine(NamedTuple):

@@ -15,7 +15,6 @@ from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 from streamsmc.math import elementary
-from streamsmc.math.bits import where as where
 from streamsmc.math.compiling import compiled_as
 
 

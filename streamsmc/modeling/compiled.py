@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from streamsmc.math.cache import digest, source_stamp
 from streamsmc.modeling.columns import loader
 from streamsmc.modeling.definition import Step
-from streamsmc.modeling.errors import from_compiler
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop, run
 from streamsmc.modeling.laws import log_density, state_log_density
 from streamsmc.modeling.outline import outline
-from streamsmc.modeling.records import flatten, type_of
+from streamsmc.modeling.records import flatten, type_of, zeros_like
 from streamsmc.modeling.roles import ROLES
 
 # A step is stored as one row of floats: these three, then the inputs, then the observation.
@@ -93,22 +90,14 @@ class CompiledModel:
             call, describes = ROLES[role]
             density = state_log_density if describes == "state" else log_density
             parts = Parts(model, step, state, call, value, ROLES[prior].call, prior_value, density)
-            method = getattr(cls, role)
-            home = digest(cls.__qualname__, method.__code__.co_filename)
-            name = f"model.{home}.{role}.{build.__name__}"
-            version = digest(self._kind.fingerprint, source_stamp(__file__))
-            variant = digest(*map(str, kinds))
-            try:
-                _LOADED[key] = compile_loop(build(parts), name, version, variant)
-            except (NumbaError, UnsupportedBytecodeError) as error:
-                raise from_compiler(method, error) from None
+            method, label = getattr(cls, role), f"{role}.{build.__name__}"
+            _LOADED[key] = compile_loop(
+                build(parts), self._kind, method, label=label, built_in=__file__, variant=kinds
+            )
         return _LOADED[key]
 
     def _value_type(self, role: str) -> Any:
-        def floats(value: Any) -> Any:
-            return tuple(map(floats, value)) if isinstance(value, tuple) else 0.0
-
-        return type_of(floats(self.outline.values[role]))
+        return type_of(zeros_like(self.outline.values[role]))
 
 
 def _structure(value: Any) -> Any:

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
@@ -21,8 +22,9 @@ from streamsmc.math.pipeline import ModelCompiler, widen
 from streamsmc.math.random import generator
 from streamsmc.modeling import laws
 from streamsmc.modeling.columns import store
-from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.errors import ModelError, from_compiler
 from streamsmc.modeling.laws import draw, peak
+from streamsmc.modeling.records import RecordType
 
 _ARGUMENTS = (*[types.CPointer(types.float64)] * 5, types.int64, types.int64)
 
@@ -153,13 +155,31 @@ LOOPS = {
 }
 
 
-def compile_loop(loop: Callable, name: str, version: str, variant: str) -> CFunc:
-    """Compile a loop, or load it from disk. `version` and `variant` must together fix its code."""
-    stamp = digest(version, source_stamp(loop.__code__.co_filename))
-    loop.__qualname__ = f"loop_{digest(name, stamp, variant)}"  # symbols are shared process-wide
+def compile_loop(
+    loop: Callable,
+    model: RecordType,
+    method: Callable,
+    *,
+    label: str,
+    built_in: str,
+    variant: tuple,
+    blame: Callable[[Exception], Callable] | None = None,
+) -> CFunc:
+    """Compile a loop over a model's method, or load it from disk.
+
+    Its code must be fixed by the model's type, the label, the source file that it was `built_in`
+    and the types in `variant`. A failure names `method`, unless `blame` finds another.
+    """
+    name = f"model.{digest(model.cls.__qualname__, method.__code__.co_filename)}.{label}"
+    sources = source_stamp(built_in), source_stamp(loop.__code__.co_filename)
+    stamp, types_key = digest(model.fingerprint, sources), digest(*map(str, variant))
+    loop.__qualname__ = f"loop_{digest(name, stamp, types_key)}"  # symbols are shared process-wide
     compiled: Any = CFunc(loop, (_ARGUMENTS, types.int64), {}, dict(OPTIONS), ModelCompiler)
-    compiled._cache = open_cache(loop, name, stamp, variant)
-    compiled.compile()
+    compiled._cache = open_cache(loop, name, stamp, types_key)
+    try:
+        compiled.compile()
+    except (NumbaError, UnsupportedBytecodeError) as error:
+        raise from_compiler(blame(error) if blame else method, error) from None
     return compiled
 
 

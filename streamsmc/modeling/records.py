@@ -163,3 +163,8 @@ def flatten(value: Any) -> list[Any]:
     if isinstance(value, tuple):
         return [number for part in value for number in flatten(part)]
     return [value]
+
+
+def zeros_like(value: Any) -> Any:
+    """Floats nested as the value's numbers are, for the type in which a density takes it."""
+    return tuple(map(zeros_like, value)) if isinstance(value, tuple) else 0.0

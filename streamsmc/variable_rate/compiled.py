@@ -9,16 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from streamsmc.math.cache import digest, source_stamp
 from streamsmc.math.compiling import inline
 from streamsmc.modeling.columns import loader
 from streamsmc.modeling.compiled import INPUTS, step_type
-from streamsmc.modeling.errors import from_compiler
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop
 from streamsmc.modeling.laws import log_density
-from streamsmc.modeling.records import flatten, type_of
+from streamsmc.modeling.records import flatten, type_of, zeros_like
 from streamsmc.variable_rate.outline import outline
 
 # Each loop's name, as (the kind of loop, the method that it runs).
@@ -89,7 +86,7 @@ class CompiledKnots:
         if role == "initial_gap" and not hasattr(self.model, role):
             role = "gap"
         shapes = self.outline
-        y, value = _floats(shapes.observation), _floats(shapes.knot.value)
+        y, value = zeros_like(shapes.observation), zeros_like(shapes.knot.value)
         values = {"observation": y, "gap": 0.0, "initial_gap": 0.0}.get(role, value)
         step = types.Tuple([step_type(len(shapes.input_names)), type_of(y)])
         kinds = (self._kind, step, type_of((shapes.knot, shapes.knot)), type_of(values))
@@ -104,16 +101,10 @@ class CompiledKnots:
         model, step, segment, value = map(loader, kinds)
         parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
         built = _readings(parts, self.step_size) if loop == "readings" else LOOPS[loop](parts)
-        name = f"knots.{digest(cls.__qualname__, method.__code__.co_filename)}.{role}.{loop}"
-        version = digest(self._kind.fingerprint, source_stamp(__file__))
-        try:
-            return compile_loop(built, name, version, digest(*map(str, kinds)))
-        except (NumbaError, UnsupportedBytecodeError) as error:
-            raise from_compiler(method, error) from None
-
-
-def _floats(value: Any) -> Any:
-    return tuple(map(_floats, value)) if isinstance(value, tuple) else 0.0
+        label = f"knots.{role}.{loop}"
+        return compile_loop(
+            built, self._kind, method, label=label, built_in=__file__, variant=kinds
+        )
 
 
 def _readings(parts: Parts, step_size: int) -> Callable:
