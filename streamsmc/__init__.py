@@ -6,13 +6,21 @@ from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.simulation import simulate
 from streamsmc.learning.fitting import Fit, fit
 from streamsmc.marginalized.definition import conditionally_linear
-from streamsmc.marginalized.multirate_model import Multirate
-from streamsmc.modeling.continuous import Gamma, Laplace, Normal, StudentT, TruncatedNormal, Uniform
+from streamsmc.marginalized.multirate.definition import Multirate
+from streamsmc.modeling.continuous import (
+    Exponential,
+    Gamma,
+    Laplace,
+    Normal,
+    StudentT,
+    TruncatedNormal,
+    Uniform,
+)
 from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
-from streamsmc.variable_rate.definition import Exponential, variable_rate_model
+from streamsmc.variable_rate.definition import variable_rate_model
 from streamsmc.variable_rate.knots import find_knots
 from streamsmc.variable_rate.outline import Knot
 

@@ -127,11 +127,13 @@ class Smoother:
 
     def snapshot(self) -> bytes:
         """Everything needed to go on from here, in a form that later releases will read."""
-        return snapshots.save(self._window, self._identity)
+        window, behaviour = self._window, self._window.engine.behaviour
+        return snapshots.save(self._identity, window.state, behaviour, window.count, window.emitted)
 
     def restore(self, data: bytes) -> None:
         """Go on from a snapshot, with its seed. The model and other options must be the same."""
-        snapshots.load(self._window, self._identity, data)
+        window, behaviour = self._window, self._window.engine.behaviour
+        window.count, window.emitted = snapshots.load(data, self._identity, window.state, behaviour)
 
     @property
     def filtered(self) -> Estimates:
@@ -151,6 +153,16 @@ class Smoother:
     @property
     def effective_sample_size(self) -> float:
         return self._window.engine.health[1]
+
+    @property
+    def path_diversity(self) -> float:
+        """How many distinct particles the oldest pending estimate rests on, or NaN.
+
+        It costs a backward pass, and only the methods that follow trajectories have one.
+        """
+        window, measure = self._window, getattr(self._window.engine, "diversity", None)
+        pending = window.emitted < window.count
+        return float(measure(window.emitted, window.count)) if measure and pending else np.nan
 
     @property
     def collapses(self) -> int:

@@ -1,24 +1,56 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The manual's examples run, its commands and configs are valid, and its links lead somewhere."""
 
 import re
 import runpy
+import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
 
+from streamsmc.cli import main
+from streamsmc.daemon import config, kinds
+from streamsmc.daemon.settings import validate
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-RUNNABLE = ["README.md", "docs/python.md", "docs/models.md", "docs/quickstart.md"]
+WITH_PYTHON = [page for page in PAGES if "```python" in page.read_text()]
 
 
-@pytest.mark.parametrize("page", RUNNABLE)
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_python_examples_run(page, tmp_path, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     (script := tmp_path / "example.py").write_text("\n".join(blocks))
     runpy.run_path(script)
     printed = capsys.readouterr().out
     assert printed
     assert "nan" not in printed
+
+
+def test_commands_have_the_flags_and_examples_that_are_shown():
+    texts = [path.read_text() for path in [*PAGES, *ROOT.glob("services/*.toml")]]
+    lines = re.findall(r"(?:^|\$ |&& |=\w+ |^#   )streamsmc ([^>&|\n]*)", "\n".join(texts), re.M)
+    assert len(lines) > 30
+    for line in lines:
+        name, *words = shlex.split(line, comments=True)
+        command = main.get_command(None, name)
+        known = {flag for p in command.params for flag in p.opts + p.secondary_opts}
+        assert {word for word in words if re.match("--?[a-z]", word)} <= known, line
+        assert all((ROOT / word).exists() for word in words if word.startswith("examples/")), line
+
+
+@pytest.mark.parametrize("name", main.list_commands(None))
+def test_every_flag_is_documented(name):
+    flags = {flag for p in main.get_command(None, name).params for flag in p.opts if flag[0] == "-"}
+    assert flags <= {flag for page in PAGES for flag in re.findall(r"-[\w-]+", page.read_text())}
+
+
+def test_configs_are_valid():
+    blocks = [b for page in PAGES for b in re.findall(r"```toml\n(.*?)```", page.read_text(), re.S)]
+    assert len(blocks) > 10
+    for block in blocks:
+        table = {"pipelines": {"any": {"subscribe": "a"}}} | tomllib.loads(block)
+        assert kinds.build(validate(config.Config, table))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,12 +1,15 @@
 """What users may rely on. Lines may be added to `public_surface.txt`, never changed or removed.
 
-To list the present surface: `python -m tests.test_public_surface`.
+`python -m tests.test_public_surface` writes the present surface there.
 """
 
+import functools
 import inspect
-import re
+import os
+import tempfile
 import typing
 from pathlib import Path
+from unittest import mock
 
 import click
 from pydantic import BaseModel
@@ -14,10 +17,11 @@ from pydantic import BaseModel
 import streamsmc
 import streamsmc.audio
 from streamsmc.cli import main
-from streamsmc.daemon import config
+from streamsmc.daemon import config, settings
 from streamsmc.models.registry import BUILT_IN
+from tests.daemon import published
 
-HERE = Path(__file__).parent
+RECORD = Path(__file__).with_name("public_surface.txt")
 
 
 def python_names():
@@ -63,25 +67,37 @@ def keys(prefix, section):
                 yield from keys(f"{prefix}{name}.", kind)
 
 
-def surface():
-    # tests/daemon/test_deploy.py holds this page equal to what a running daemon exports.
-    metrics = re.findall(r"streamsmc_\w+", (HERE.parent / "docs" / "metrics.md").read_text())
+def variables(config_keys):
+    """The environment variable that is seen to set each key."""
+    for key in config_keys:
+        path = key.removeprefix("config ").lower().split(".")
+        name = "STREAMSMC_" + "__".join(path).upper()
+        with mock.patch.dict(os.environ, {name: "text"}, clear=True):
+            table = settings.overridden({})
+        if table and functools.reduce(dict.get, path, table) == "text":
+            yield f"variable {name}"
+
+
+def surface(folder):
     pipelines = (config.PipelineConfig, config.OnsetsConfig, *config.AUDIO.values())
+    config_keys = {key for kind in pipelines for key in keys("pipelines.NAME.", kind)}
+    config_keys |= set(keys("", config.Config))
     return {
         *python_names(),
         *flags(),
-        *keys("", config.Config),
-        *(key for kind in pipelines for key in keys("pipelines.NAME.", kind)),
+        *config_keys,
+        *variables(config_keys),
         *(f"model {name}" for name in BUILT_IN),
-        *(f"metric {name}" for name in metrics),
+        *published.surface(folder),
     }
 
 
-def test_the_surface_is_the_recorded_one():
-    recorded, present = set((HERE / "public_surface.txt").read_text().splitlines()), surface()
+def test_the_surface_is_the_recorded_one(tmp_path):
+    recorded, present = set(RECORD.read_text().splitlines()), surface(tmp_path)
     assert not recorded - present, "these were public, and must keep working"
     assert not present - recorded, "make these private, or add them to public_surface.txt"
 
 
 if __name__ == "__main__":
-    print("\n".join(sorted(surface())))
+    with tempfile.TemporaryDirectory() as scratch:
+        RECORD.write_text("".join(f"{line}\n" for line in sorted(surface(Path(scratch)))))

@@ -22,7 +22,8 @@ CASES = {
     "chain": (HiddenMarkov(), {"method": "exact"}, WAVE),
     "track": (Track(), {}, np.c_[48 + WAVE / 1e4, 11 - WAVE / 1e4]),
     "curve": (Curve(), {}, WAVE),
-    "tvar": (TVAR(order=2), {}, WAVE / 10),
+    "tvar": (TVAR(order=2), {"paths": 2}, WAVE / 10),
+    "multirate": (smc.Multirate(Level(), 3), {"paths": 2}, WAVE),
 }
 
 

@@ -136,3 +136,19 @@ tests:
           - exp_labels: {job: streamsmc, severity: warning, pipeline: p}
             exp_annotations:
               summary: Few particles explain the readings, so estimates and bands are unreliable.
+
+  - interval: 1m
+    input_series:
+      - series: 'streamsmc_real_time_factor{job="streamsmc",pipeline="p"}'
+        values: 0.2x30 1.5x40
+      - series: 'streamsmc_readings_total{job="streamsmc",pipeline="p"}'
+        values: 0+3000x60 180000x10
+    alert_rule_test:
+      - {alertname: StreamsmcSoundTooSlow, eval_time: 29m, exp_alerts: []}
+      - alertname: StreamsmcSoundTooSlow
+        eval_time: 59m
+        exp_alerts:
+          - exp_labels: {job: streamsmc, severity: warning, pipeline: p}
+            exp_annotations:
+              summary: A second of sound takes over a second of work, so live streams fall behind.
+      - {alertname: StreamsmcSoundTooSlow, eval_time: 69m, exp_alerts: []}

@@ -28,6 +28,14 @@ groups:
         annotations:
           summary: Readings arrive faster than they are estimated.
 
+      - alert: StreamsmcSoundTooSlow
+        # The gauge keeps its last value when the sound stops.
+        expr: streamsmc_real_time_factor > 1 and rate(streamsmc_readings_total[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A second of sound takes over a second of work, so live streams fall behind.
+
       - alert: StreamsmcShedding
         expr: increase(streamsmc_shed_messages_total[10m]) > 0
         labels: {severity: warning}

@@ -5,14 +5,14 @@ axis, one ahead of the audio and one behind it. Each announces a beat when it re
 which enough of the particles' weight agrees.
 """
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from streamsmc.audio.onsets import STRENGTH, STRUCK, TONALITY, WINDOW
 from streamsmc.audio.periodicity import Periodicity
-from streamsmc.learning.series import filter_options
+from streamsmc.filtering.engine import Options
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 from streamsmc.models.beat_strength import FRAME_RATE
@@ -66,7 +66,7 @@ class BeatFollower:
     ) -> None:
         self.gate, self.delay, self.lag, self.lead = gate, delay, lag, lead
         span = round((lag + 2 * _REACH) * FRAME_RATE)
-        options = replace(filter_options(span, model.default_particles), method="genealogy")
+        options = Options(lag=span, particles=model.default_particles, method="genealogy")
         self.filter = KnotFilter(model, options, seed)
         self._periodicity = Periodicity()
         held = span + round(2 * gate.patience * FRAME_RATE)

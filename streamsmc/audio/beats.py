@@ -1,7 +1,6 @@
 """Live beat trackers, for audio and for onset events."""
 
 import numbers
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from streamsmc.audio.beat_follower import BeatFollower, Beats, Gate
 from streamsmc.audio.beat_map import BeatLattice
 from streamsmc.audio.onsets import EventFrames, OnsetDetector
+from streamsmc.audio.resumable import Resumable
 from streamsmc.math.random import resolve_seed
 from streamsmc.models.beat import SHORTEST, Beat
 from streamsmc.models.beat_strength import FRAME_RATE, BeatStrength
-from streamsmc.smoothing import snapshots
 
 MODELS = ("strength", "binary")
 LONGEST_LAG, LONGEST_LEAD = 60.0, 0.25
@@ -24,7 +23,7 @@ _EVENT_GATE = Gate(patience=2.5)
 _BLOCK_SECONDS = 2  # of a long call, so that memory does not depend on its length
 
 
-class _Tracker:
+class _Tracker(Resumable):
     def __init__(
         self, source: Any, models: tuple, gate: Gate, lag: Any, lead: Any, model: str, seed: Any
     ) -> None:
@@ -63,14 +62,6 @@ class _Tracker:
         amid = heard[after] - heard[after - 1] < self._follower.gate.patience
         return (times + offsets[nearest])[amid | (np.abs(heard[nearest] - times) < SHORTEST / 2)]
 
-    def snapshot(self) -> bytes:
-        """Everything needed to go on from here."""
-        return snapshots.save(self._as_window(), self._identity)
-
-    def restore(self, data: bytes) -> None:
-        """Go on from a snapshot, with its seed. The other arguments must be the same."""
-        snapshots.load(self._as_window(), self._identity, data)
-
     @property
     def _offset(self) -> float:
         """The stream's time at the follower's time 0."""
@@ -83,12 +74,10 @@ class _Tracker:
             times += self._offset
         return beats
 
-    def _as_window(self) -> Any:
-        state = {f"source.{name}": array for name, array in self._source.state.items()}
-        state |= self._follower.state | self._own
-        return SimpleNamespace(
-            state=state, engine=SimpleNamespace(behaviour=[]), count=0, emitted=0
-        )
+    @property
+    def _state(self) -> dict[str, np.ndarray]:
+        source = {f"source.{name}": array for name, array in self._source.state.items()}
+        return source | self._follower.state | self._own
 
 
 class BeatTracker(_Tracker):

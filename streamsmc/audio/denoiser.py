@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from streamsmc.audio.resumable import Resumable
 from streamsmc.audio.subbands import DELAY, HOP, Design, Subbands
 from streamsmc.math.random import derive, resolve_seed
-from streamsmc.smoothing import snapshots
 
 _RATES = (1000, 384_000)
 _OFFSET_MEMORY = 40  # hops
@@ -30,7 +29,7 @@ class Denoised:
     spectra: np.ndarray
 
 
-class Denoiser:
+class Denoiser(Resumable):
     """Removes noise from a stream of speech, in constant memory, with a delay of 48 ms at most.
 
     >>> denoiser = Denoiser(16000, seed=1)
@@ -106,19 +105,6 @@ class Denoiser:
             state[name][...] = array
         self._counts[1] = taken
         return rest
-
-    def snapshot(self) -> bytes:
-        """Everything needed to go on from here."""
-        return snapshots.save(self._as_window(), self._identity)
-
-    def restore(self, data: bytes) -> None:
-        """Go on from a snapshot, with its seed. The other arguments must be the same."""
-        snapshots.load(self._as_window(), self._identity, data)
-
-    def _as_window(self) -> Any:
-        """The state in the shape that a `Smoother`'s has, so that the two share one format."""
-        engine = SimpleNamespace(behaviour=[])
-        return SimpleNamespace(state=self._state, engine=engine, count=0, emitted=0)
 
     @property
     def _state(self) -> dict[str, np.ndarray]:

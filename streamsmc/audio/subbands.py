@@ -28,7 +28,7 @@ _BAND: dict[str, Any] = {
     "drift": 0.05,
     "persistence": 0.99,
     "excitation": 0.3,
-    "excitation_std": 1.0,
+    "excitation_spread": 1.0,
     "excitation_drift": 0.15,
     "excitation_persistence": 0.99,
     "jump_rate": 0.01,

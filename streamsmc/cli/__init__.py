@@ -3,15 +3,31 @@
 import difflib
 import importlib
 import pkgutil
+import sys
 from typing import Any
 
 import click
+from numba.core import event
 
 
 class _Failure(click.ClickException):
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(message)
         self.exit_code = exit_code  # type: ignore[misc]
+
+
+class _Compiling(event.Listener):
+    """Says once why a first run is silent for so long. Numba reports only what is not on disk."""
+
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.said:
+            self.said = True
+            click.echo("Compiling, which is slow only the first time...", err=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 class _Commands(click.Group):
@@ -51,5 +67,8 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="streamsmc")
-def main() -> None:
+@click.pass_context
+def main(context: click.Context) -> None:
     """Online particle smoothing, for files and MQTT feeds."""
+    if sys.stderr.isatty() and context.invoked_subcommand not in ("demo", "run"):  # Those say so.
+        context.with_resource(event.install_listener("numba:compile", _Compiling()))

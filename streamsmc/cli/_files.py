@@ -4,6 +4,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, get_args
 
 import click
@@ -133,9 +134,23 @@ def read_series(file: SeriesFile, size: int | None, input_names: Sequence[str]) 
     """Read all rows, and say on standard error what was guessed or left out."""
     with progress_bar("Reading") as show:
         series = file.read(size, input_names, show)
-    for remark in series.report:
-        click.echo(f"Note: {remark}", err=True)
+    note(*series.report)
     return series
+
+
+def note(*remarks: str) -> None:
+    for remark in remarks:
+        click.echo(f"Note: {remark}", err=True)
+
+
+def refuse_overwriting(file: str, flag: str, target: str | Path | None) -> None:
+    if (
+        target
+        and "-" not in (file, target)
+        and Path(target).exists()
+        and Path(target).samefile(file)
+    ):
+        raise ValueError(f"{flag} {target} would overwrite the input; give another name")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsmc.daemon.broker import Broker
 from streamsmc.daemon.mqtt import connect
-from streamsmc.formats.audio import AudioReader
+from streamsmc.formats.audio import AudioReader, named_as_audio
 from streamsmc.formats.audio_frames import Frame, check, to_bytes
 from streamsmc.formats.messages import pack
 
@@ -18,13 +18,12 @@ _FRAMES_A_SECOND = 50
 _MICROPHONE_RATE = 16000
 _MICROPHONE_QUEUE = 500  # Frames.
 _MICROPHONE_TIMEOUT = 10  # Seconds.
-_ENDINGS = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf")
 _MARKS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"ID3\x02", b"ID3\x03", b"ID3\x04")
 
 
 def is_sound(file: str) -> bool:
     path = Path(file)
-    if path.suffix.lower() in _ENDINGS:
+    if named_as_audio(path):
         return True
     if not path.is_file():  # Reading from a pipe would use up its start.
         return False

@@ -9,13 +9,12 @@ import numpy as np
 
 from streamsmc.audio import Beats, BeatTracker, OnsetBeatTracker
 from streamsmc.audio.beats import LONGEST_LAG, MODELS
-from streamsmc.cli._files import progress_bar
-from streamsmc.formats.audio import AudioReader
+from streamsmc.cli._files import note, progress_bar, refuse_overwriting
+from streamsmc.formats.audio import AudioReader, named_as_audio
 from streamsmc.formats.beat_files import BeatPlot, write_clicks
 from streamsmc.formats.files.table import Report
 from streamsmc.formats.onsets import read_onsets
 
-_AUDIO_ENDINGS = {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".m4a", ".aac"}
 _EVENTS = 200  # at a time
 _LAST_NOTE = 0.06  # seconds that are heard after it, so that it can be a beat
 
@@ -31,7 +30,8 @@ _LAST_NOTE = 0.06  # seconds that are heard after it, so that it can be a beat
     help="How much of what follows a beat is heard before it is confirmed. 0 is causal.",
 )
 @click.option(
-    "--output",
+    "--print",
+    "shown",
     type=click.Choice(["confirmed", "predicted", "map", "tempo"]),
     default="confirmed",
     show_default=True,
@@ -53,7 +53,7 @@ _LAST_NOTE = 0.06  # seconds that are heard after it, so that it can be a beat
 def beats(
     file: str,
     lag: float,
-    output: str,
+    shown: str,
     model: str,
     seed: int,
     plot: Path | None,
@@ -65,19 +65,18 @@ def beats(
     and, if known, a velocity and a MIDI pitch.
     """
     picture = BeatPlot(plot, Path(file).name) if plot else None
-    if clicks and clicks.resolve() == Path(file).resolve():
-        raise ValueError(f"--click {clicks} would overwrite the input; choose another name")
+    refuse_overwriting(file, "--click", clicks)
     rate, options = _audio_rate(file), dict[str, Any](lag=lag, model=model, seed=seed)
     tracker = BeatTracker(rate, **options) if rate else OnsetBeatTracker(**options)
-    if output == "map":
+    if shown == "map":
         tracker.remember()
     parts = []
     for part in _track(file, tracker, picture):
-        _print(part.tempo if output == "tempo" else getattr(part, output, []))
+        _print(part.tempo if shown == "tempo" else getattr(part, shown, []))
         parts += [part] * bool(plot or clicks)
     found = Beats.concatenate(parts)
-    times = found.predicted if output == "predicted" else found.confirmed
-    if output == "map":
+    times = found.predicted if shown == "predicted" else found.confirmed
+    if shown == "map":
         _print(times := tracker.most_probable())
     if picture:
         picture.save(times, found.tempo)
@@ -90,7 +89,7 @@ def _audio_rate(file: str) -> int | None:
         with AudioReader(file) as audio:
             return audio.rate
     except ValueError:
-        if Path(file).suffix.lower() in _AUDIO_ENDINGS:
+        if named_as_audio(file):
             raise
         return None
 
@@ -109,8 +108,7 @@ def _track(
                 show(min(done / max(audio.frames, 1), 1))
     else:
         events = read_onsets(file, report := Report())
-        for remark in report:
-            click.echo(f"Note: {remark}", err=True)
+        note(*report)
         if picture:
             picture.add(events[:, 0], np.nan_to_num(events[:, 1], nan=1.0))
         for start in range(0, len(events), _EVENTS):

@@ -21,9 +21,11 @@ from streamsmc.formats.audio_plot import SpectrumPlot
     help="The level of white noise, where full scale is 1. [default: track the noise]",
 )
 @click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
-@click.option("--plot", metavar="PNG", help="Draw the clean signal's time-varying spectrum.")
+@click.option(
+    "--plot", type=Path, metavar="PNG", help="Draw the clean signal's time-varying spectrum."
+)
 def denoise(
-    source: str, target: str, noise_std: float | None, seed: int | None, plot: str | None
+    source: str, target: str, noise_std: float | None, seed: int | None, plot: Path | None
 ) -> None:
     """Remove the noise from speech in a WAV, FLAC, Ogg or MP3 file.
 

@@ -39,7 +39,7 @@ _ROWS_AT_ONCE = 2048
     help="Readings in a message. [default: 1]",
 )
 @click.option(
-    "--rate",
+    "--max-rate",
     type=click.FloatRange(min=0),
     default=500,
     metavar="N",
@@ -54,7 +54,7 @@ def feed(
     url: str | None,
     speed: float,
     batch: int,
-    rate: float,
+    max_rate: float,
     microphone: str | None,
 ) -> None:
     """Replay a table, JSON Lines, a GPX track or sound to a topic.
@@ -74,13 +74,15 @@ def feed(
         return
     if is_sound(file):
         with AudioReader(file) as audio, progress_bar("Sending") as show:
-            seconds = asyncio.run(send_frames(file_frames(audio, speed, rate, show), broker, topic))
+            seconds = asyncio.run(
+                send_frames(file_frames(audio, speed, max_rate, show), broker, topic)
+            )
         click.echo(f"Sent {seconds:,.1f} s of sound to {topic}.", err=True)
         return
     with open_file(file, file_format) as opened:
         series = read_series(opened, None, list(dict.fromkeys([*file_format.inputs, "accuracy"])))
         with progress_bar("Sending") as show:
-            asyncio.run(_send(series, broker, topic, speed, batch, rate, show))
+            asyncio.run(_send(series, broker, topic, speed, batch, max_rate, show))
     click.echo(f"Sent {len(series):,} readings to {topic}.", err=True)
 
 
@@ -94,14 +96,14 @@ async def _send(
     topic: str,
     speed: float,
     batch: int,
-    rate: float,
+    max_rate: float,
     show: Callable[[float], None],
 ) -> None:
     async with connect(broker) as connection:
         started = due = time.monotonic()
         for count, (elapsed, message) in enumerate(_messages(series, batch), 1):
             # A broker acknowledges at once, and then drops what a slower subscriber cannot take.
-            due = max(due + (rate and 1 / rate), started + (speed and elapsed / speed))
+            due = max(due + (max_rate and 1 / max_rate), started + (speed and elapsed / speed))
             if (wait := due - time.monotonic()) > 0:
                 await asyncio.sleep(wait)
             await connection.send(topic, pack(message, "json"))

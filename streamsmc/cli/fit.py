@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 import streamsmc as smc
-from streamsmc.cli._files import file_options, pairs
+from streamsmc.cli._files import file_options, note, pairs, refuse_overwriting
 from streamsmc.cli._models import model_options, read_for
 from streamsmc.formats.files.series import FileFormat, open_file
 from streamsmc.learning.fitting import METHODS
@@ -29,7 +29,7 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
 
 
 @click.command()
-@model_options
+@model_options(default="level")
 @file_options
 @click.option("--method", type=click.Choice(list(METHODS)), default="em", show_default=True)
 @click.option("--fixed", multiple=True, metavar="NAME", help="A parameter to leave as it is.")
@@ -60,8 +60,7 @@ def fit(
 
     --set gives starting values, which may be far off. The output fits under a pipeline's params.
     """
-    if trace and trace.exists() and file != "-" and trace.samefile(file):
-        raise ValueError(f"--trace {trace} would overwrite the readings; give another name")
+    refuse_overwriting(file, "--trace", trace)
     model = smc.models.load(model_name or "level", params)
     with open_file(file, file_format) as opened:
         chunk = read_for(smc.Smoother(model, lag=0), opened).read()
@@ -71,9 +70,9 @@ def fit(
         if field.init and (text := _toml(getattr(found.model, field.name))):
             click.echo(f"{field.name} = {text}")
     if not found.converged:
-        click.echo("Note: the fit was still improving; raise --iterations", err=True)
+        note("the fit was still improving; raise --iterations")
     if found.collapses:
-        click.echo(f"Note: the model cannot explain {found.collapses:,} of the readings", err=True)
+        note(f"the model cannot explain {found.collapses:,} of the readings")
     if trace:
         _write_trace(found.trace, trace)
 

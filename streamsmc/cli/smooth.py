@@ -6,17 +6,19 @@ from contextlib import ExitStack
 from datetime import timedelta
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import click
+import numpy as np
 
-from streamsmc import Estimates, Smoother
-from streamsmc.cli._files import file_options, progress_bar
-from streamsmc.cli._models import load_model, model_options, read_for
+from streamsmc import Estimates, Smoother, models
+from streamsmc.cli._files import file_options, note, progress_bar, refuse_overwriting
+from streamsmc.cli._models import model_options, read_for, require_inputs
 from streamsmc.formats.files.plot import Plot
-from streamsmc.formats.files.series import FileFormat, Series, open_file
+from streamsmc.formats.files.series import Feed, FileFormat, Series, open_file
 from streamsmc.formats.files.writers import write_csv, write_jsonl
 from streamsmc.formats.timestamps import find_zone, parse_duration
+from streamsmc.models.registry import DEFAULT
 
 # Without --lag, a file of up to this many rows is smoothed whole, and a longer one in blocks.
 WHOLE_ROWS = 10_000
@@ -45,7 +47,7 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
 
 
 @click.command()
-@model_options
+@model_options(default=f"{DEFAULT}, or track for latitude and longitude")
 @file_options
 @click.option(
     "--lag",
@@ -113,11 +115,11 @@ def smooth(
 ) -> None:
     """Smooth a table, JSON Lines or a GPX track.
 
-    FILE may be - for standard input. The output has a row for each reading: time, then NAME,
-    NAME_std, NAME_lower and NAME_upper for each component of the state.
+    FILE may be - for standard input. With --lag, a pipe that stays open is smoothed as its rows
+    come. The output has a row for each reading: time, then NAME, NAME_std, NAME_lower and
+    NAME_upper for each component of the state.
     """
-    if "-" not in (file, output) and Path(output).exists() and Path(output).samefile(file):
-        raise ValueError(f"-o {output} would overwrite the readings; give another name")
+    refuse_overwriting(file, "-o", output)
     if flags["block"] is not None and flags["lag"] in (None, "all"):
         raise ValueError("--block needs a --lag, such as --lag 20")
     options = {
@@ -125,38 +127,48 @@ def smooth(
     }
     lag = options.pop("lag", None)
     with ExitStack() as stack:
-        opened = stack.enter_context(open_file(file, file_format))
-        model = load_model(model_name, params, opened)
+        follow = lag not in (None, "all") and not (plot or file_format.sort)
+        opened = stack.enter_context(open_file(file, file_format, follow))
+        model = models.load(model_name or ("track" if opened.is_track else DEFAULT), params)
         # This finds bad options before a long file is read.
         short = 1 if lag in (None, "all") else min(lag, 1) if isinstance(lag, int) else lag
         probe = _smoother(model, options | {"lag": short})
-        series = read_for(probe, opened)
-        if lag is None and len(series) > WHOLE_ROWS:
-            options |= {"lag": LONG_LAG, "block": LONG_BLOCK}
-        else:
-            options["lag"] = len(series) if lag in (None, "all") else lag
-        if isinstance(lag, int):
-            options["lag"] = min(lag, len(series))
-        smoother = _smoother(model, options)
-
         picture = None
-        if plot is not None:
-            picture = Plot(series, plot, f"{Path(file).name}: {', '.join(series.names)}")
+        if feed := opened.follow(probe.observation_size, probe.input_names):
+            require_inputs(probe, feed.input_names)
+            smoother = _smoother(model, options | {"lag": lag})
+        else:
+            series = read_for(probe, opened)
+            smoother = _smoother(model, options | _window(lag, len(series)))
+            if plot:
+                picture = Plot(series, plot, f"{Path(file).name}: {', '.join(series.names)}")
+
         out = stack.enter_context(click.open_file(output, "w", encoding="utf-8"))
         is_jsonl = kind == "jsonl" if kind else output.lower().endswith((".jsonl", ".ndjson"))
         zone = find_zone(file_format.time.zone) if dates else None
         with progress_bar("Smoothing", output != "-" or not sys.stdout.isatty()) as show:
-            parts = _estimates(smoother, series, picture, show)
+            parts = (
+                _follow(smoother, feed, out)
+                if feed
+                else _estimates(smoother, series, picture, show)
+            )
             (write_jsonl if is_jsonl else write_csv)(parts, out, zone)
         out.flush()
         if smoother.collapses:
-            click.echo(
-                f"Note: no particle explained {smoother.collapses:,} of the readings; "
-                "check the model's parameters, or raise --particles",
-                err=True,
+            note(
+                f"no particle explained {smoother.collapses:,} of the readings; "
+                "check the model's parameters, or raise --particles"
             )
         if picture:
             picture.save(options["interval"])
+
+
+def _window(lag: Any, rows: int) -> dict[str, Any]:
+    if lag is None and rows > WHOLE_ROWS:
+        return {"lag": LONG_LAG, "block": LONG_BLOCK}
+    return {
+        "lag": rows if lag in (None, "all") else min(lag, rows) if isinstance(lag, int) else lag
+    }
 
 
 def _smoother(model: Any, options: dict[str, Any]) -> Smoother:
@@ -185,3 +197,20 @@ def _estimates(
                 picture.add(final, source.values)
             final.time = source.stamps
             yield final
+
+
+def _follow(smoother: Smoother, feed: Feed, out: IO[str]) -> Iterator[Estimates]:
+    """As `_estimates`. Each part reaches the output before the next rows are waited for."""
+    note("the input is still open, so rows are smoothed in the order that they come")
+    stamps = np.empty(0)
+    for chunk in chain(feed.chunks, [None]):
+        if chunk is None:
+            final = smoother.flush()
+            note(*feed.report.findings())
+        else:
+            note(*feed.report.news())
+            final = smoother.extend(chunk.values, chunk.times, chunk.inputs)
+            stamps = np.append(stamps, chunk.stamps)
+        final.time, stamps = np.split(stamps, [len(final)])
+        yield final
+        out.flush()

@@ -28,7 +28,7 @@ class AudioPipeline(Pipeline):
 
     def __init__(self, name: str, config: AudioConfig) -> None:
         super().__init__(name, config, config.outputs, [])
-        self.title, self.names, self.size = config.audio, ("loudness (dB)",), 1
+        self.title, self.names, self.size = config.audio, (), 0
 
     def compile(self) -> None:
         config, origin = self.config, Origin(0, 0.0)
@@ -94,7 +94,7 @@ class AudioEstimator:
         return None
 
     def apply(self, entries: Iterable[Entry]) -> Progress:
-        progress = Progress(log_likelihood=np.nan)
+        progress = Progress()
         for entry in entries:
             try:
                 if entry.kind == Kind.READINGS:
@@ -139,8 +139,7 @@ class AudioEstimator:
         values[np.isinf(values)] = np.nan
         progress.said += self._listener.hear(values, origin)
         progress.sound_seconds += (lost + frame.length) / frame.rate
-        loudness = 10 * np.log10(np.nansum(values**2) / values.size + 1e-12)
-        progress.readings.append((np.array([timeline.time]), np.array([[loudness]])))
+        progress.said.append(self._config.glimpse(values, frame.rate, timeline.time or 0.0))
 
     def _flush(self, timeline: Timeline, progress: Progress) -> None:
         if self._listener:
@@ -157,10 +156,9 @@ class AudioOutput:
         self._header = {"version": messages.VERSION, "stream": name}
 
     def write(self, progress: Progress, estimator: Any) -> tuple[list[Letter], Counter[str]]:
-        letters = [
-            Letter(f"{self._prefix}/{kind}", self._pack(what)) for kind, what in progress.said
-        ]
-        return letters, Counter(kind for kind, _ in progress.said)
+        said = [(kind, what) for kind, what in progress.said if not isinstance(what, np.ndarray)]
+        letters = [Letter(f"{self._prefix}/{kind}", self._pack(what)) for kind, what in said]
+        return letters, Counter(kind for kind, _ in said)
 
     def _pack(self, what: bytes | dict[str, Any]) -> bytes:
         if isinstance(what, bytes):

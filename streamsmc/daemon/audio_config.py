@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import model_validator
 
+from streamsmc.daemon import glimpses
 from streamsmc.daemon.settings import Seconds
 from streamsmc.daemon.stream_config import StreamConfig
 from streamsmc.formats.audio_frames import Frame, FrameFormat, SampleFormat, check
 
 # The last level of a topic, and either a ready payload or fields to go after version and stream.
-Said = tuple[str, bytes | dict[str, Any]]
+# Or the name of one of the live page's tables, and rows for it, which are not published.
+Said = tuple[str, bytes | dict[str, Any] | np.ndarray]
 
 
 class Origin(NamedTuple):
@@ -58,6 +60,10 @@ class AudioConfig(StreamConfig):
 
     def listener(self, rate: int, channels: int) -> Listener:
         raise NotImplementedError
+
+    def glimpse(self, samples: np.ndarray, rate: int, end: float) -> Said:
+        """How the live page shows the sound that came in."""
+        return "loudness", glimpses.loudness(samples, rate, end)
 
     def identity(self) -> dict[str, Any]:
         """The keys that saved state depends on."""

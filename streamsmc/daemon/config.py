@@ -95,6 +95,10 @@ class SmootherOptions(Section):
     @field_validator("lag")
     @classmethod
     def _read_duration(cls, lag: Any) -> Any:
+        if isinstance(lag, str) and lag.strip().isdecimal():
+            raise ValueError(
+                f'"{lag}" is text; remove the quotes for {lag} readings, or add a unit: "{lag}s"'
+            )
         return parse_duration(lag) if isinstance(lag, str) and lag != "auto" else lag
 
     def options(self) -> dict[str, Any]:
@@ -156,6 +160,7 @@ class Config(Section):
         str, Annotated[PipelineConfig | AudioConfig | OnsetsConfig, PlainValidator(_pipeline)]
     ]
     _folder: Path = PrivateAttr(Path())
+    _path: Path = PrivateAttr(Path("CONFIG"))
 
     @field_validator("pipelines")
     @classmethod
@@ -172,6 +177,17 @@ class Config(Section):
         """Where the file is. Paths in it, and users' models, are looked for there."""
         return self._folder
 
+    @property
+    def path(self) -> Path:
+        """The file as the user named it, for messages."""
+        return self._path
+
+    def default_status(self, name: str) -> None:
+        """Home Assistant needs a status topic, so discovery brings one."""
+        announces = any(getattr(p, "discovery", False) for p in self.pipelines.values())
+        if announces and not self.topics.status:
+            self.topics.status = f"streamsmc/{name}/status"
+
 
 def load(path: str | Path) -> Config:
     """Read a config file and apply the environment's overrides. ValueError names each bad key."""
@@ -184,4 +200,6 @@ def load(path: str | Path) -> Config:
         raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    return validate(Config, overridden(table), path.absolute().parent)
+    config = validate(Config, overridden(table), path.absolute().parent)
+    config._path = path
+    return config

@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from prometheus_client import Counter
+
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.metrics import Metrics
@@ -12,6 +14,7 @@ from streamsmc.daemon.pipeline import Found, Letter, Pipeline
 from streamsmc.daemon.records import Entry, seal
 from streamsmc.daemon.store import RECEIPTS, Changes, Store
 from streamsmc.daemon.stream import Stream, Streams
+from streamsmc.daemon.topics import MARKS
 from streamsmc.formats import messages, payloads
 
 _QUOTED_BYTES = 4096
@@ -52,6 +55,9 @@ class Decoder:
         self._store, self._metrics = store, metrics
         self._serial = store.last_serial()
         self._own = _own_topics(config, pipelines)
+        self._takes = streams.shard.takes
+        self._keyed = {p for p in pipelines if getattr(p.config, "key", None)}
+        self._foreign = metrics.family(Counter, "ignored_messages", "").labels("other_shard")
 
     def decode(self, batch: Batch) -> None:
         for message in batch.messages:
@@ -81,19 +87,39 @@ class Decoder:
         return seen
 
     def _read(self, pipeline: Pipeline, message: Message, batch: Batch) -> None:
-        if len(message.payload) > self._limits.payload_bytes:
-            detail = f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}"
-            return self._reject(pipeline, message, batch, "size", detail)
-        try:
-            found = pipeline.read(message)
-        except Exception as error:  # Whatever a payload provokes, the daemon goes on.
-            reason = error.reason if isinstance(error, payloads.PayloadError) else "syntax"
-            return self._reject(pipeline, message, batch, reason, str(error))
-        if not found:
-            self._metrics.ignored["no_reading"].inc()
+        # Of several shards that get a message, the one that has its bare topic reports on it.
+        ours, found = self._takes(message.topic), []
+        if ours or pipeline in self._keyed:
+            found = self._found(pipeline, message, batch, report=ours)
+        if pipeline in self._keyed and found:
+            ours = bool(found := [each for each in found if self._takes(message.topic, each.key)])
+        if not ours:
+            self._foreign.inc()
         for readings in found:
             if stream := self._stream(pipeline, readings, message, batch):
                 self._append(stream, readings.entries, message, batch)
+
+    def _found(
+        self, pipeline: Pipeline, message: Message, batch: Batch, report: bool
+    ) -> list[Found]:
+        if len(message.payload) > self._limits.payload_bytes:
+            reason, detail = (
+                "size",
+                f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}",
+            )
+        else:
+            try:
+                found = pipeline.read(message)
+            except Exception as error:  # Whatever a payload provokes, the daemon goes on.
+                reason = error.reason if isinstance(error, payloads.PayloadError) else "syntax"
+                detail = str(error)
+            else:
+                if report and not found:
+                    self._metrics.ignored["no_reading"].inc()
+                return found
+        if report:
+            self._reject(pipeline, message, batch, reason, detail)
+        return []
 
     def _stream(
         self, pipeline: Pipeline, readings: Found, message: Message, batch: Batch
@@ -148,7 +174,7 @@ class Decoder:
 def _own_topics(config: Config, pipelines: list[Pipeline]) -> Callable[[str], bool]:
     """Tells whether this daemon might have published on a topic."""
     topics = config.topics
-    fixed = {topics.status, topics.dead_letter}
+    fixed = {topics.status, topics.dead_letter, MARKS}
     announcements = f"{topics.discovery}/sensor/streamsmc_"
 
     def is_own(topic: str) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from streamsmc.audio import Denoised, Denoiser
+from streamsmc.daemon import glimpses
 from streamsmc.daemon.audio_config import AudioConfig, Origin, Said
 from streamsmc.formats.audio_frames import FrameFormat, to_bytes, to_wav
 
@@ -19,6 +20,9 @@ class DenoiseConfig(AudioConfig):
 
     def listener(self, rate: int, channels: int) -> "Denoising":
         return Denoising(self, rate, channels)
+
+    def glimpse(self, samples: np.ndarray, rate: int, end: float) -> Said:
+        return "noisy", glimpses.periodogram(samples, rate, end)
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"noise_std": self.noise_std}
@@ -46,8 +50,10 @@ class Denoising:
     def _say(self, found: Denoised, origin: Origin) -> list[Said]:
         if not len(found.samples):
             return []
-        said: list[Said] = [("denoised", self._frame(found, origin))]
-        rate, step = self._denoiser.rate, 2 * float(self._denoiser.frequencies[0])
+        rate, frequencies = self._denoiser.rate, self._denoiser.frequencies
+        clean = glimpses.spectra(origin.time + found.times, frequencies, found.spectra, rate)
+        said: list[Said] = [("denoised", self._frame(found, origin)), ("clean", clean)]
+        step = 2 * float(frequencies[0])
         for time, spectrum in zip(found.times.tolist(), found.spectra, strict=True):
             if self._config.spectrum:
                 decibels = np.round(10 * np.log10(spectrum + 1e-20), 1).tolist()

@@ -1,5 +1,6 @@
 """One stream's ordering and smoothing: a pure function of its journal."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -12,11 +13,13 @@ from streamsmc.daemon.ordering import Orderer, Released
 from streamsmc.daemon.pipeline import Progress
 from streamsmc.daemon.records import Entry, Kind, seal, unseal
 from streamsmc.filtering.estimates import Estimates
+from streamsmc.modeling.errors import ModelError
 
 if TYPE_CHECKING:
     from streamsmc.daemon.readings import ReadingsPipeline
 
 VERSION = 1
+_DIVERSITY_EVERY = 32  # Calls. Measuring it costs a backward pass.
 
 
 class ReadingsEstimator:
@@ -32,6 +35,7 @@ class ReadingsEstimator:
         self._careful, self._wants_filtered = careful, pipeline.config.filtered
         self.orderer = Orderer(self._width, pipeline.config.reorder)
         self.smoother = pipeline.smoother()
+        self._calls = 0
 
     @property
     def deadline(self) -> float | None:
@@ -70,6 +74,11 @@ class ReadingsEstimator:
         self._take(ready, progress)
         progress.collapses = smoother.collapses - collapses
         progress.log_likelihood = smoother.log_likelihood - log_likelihood
+        if progress.smoothed:
+            if self._calls % _DIVERSITY_EVERY == 0:
+                with contextlib.suppress(ModelError):  # The next backward pass will report it.
+                    progress.path_diversity = smoother.path_diversity
+            self._calls += 1
         return progress
 
     def predict(self, steps: int) -> Estimates:

@@ -86,6 +86,9 @@ class Intake:
             return
         for message in batch.messages:
             message.acknowledge()
+        streams = {stream.id: stream for stream in batch.added}
+        for number, position, _, weight, sealed in batch.changes.entries:
+            streams[number].keep_fresh((position, weight, sealed))
         for stream, weight in batch.added.items():
             stream.last = stream.numbered
             stream.backlog += weight

@@ -6,7 +6,7 @@ import random
 import sqlite3
 import time
 
-from streamsmc.daemon import topics
+from streamsmc.daemon.cluster.layout import Shard
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.discovery import OFFLINE, ONLINE
 from streamsmc.daemon.intake import Intake
@@ -25,15 +25,16 @@ class Link:
     def __init__(
         self,
         config: Config,
-        session: str,
+        shard: Shard,
         store: Store,
         intake: Intake,
         outbox: Outbox,
         metrics: Metrics,
     ) -> None:
-        self._broker, self._status, self._session = config.broker, config.topics.status, session
+        self._broker, self._session = config.broker, shard.session
+        self._status = config.topics.status if shard.alone else None  # Or the driver keeps it.
         self._store, self._intake, self._outbox, self._metrics = store, intake, outbox, metrics
-        self._filters = topics.disjoint(p.subscribe for p in config.pipelines.values())
+        self._filters = shard.subscriptions(config)
         self._former = (store.setting("filters") or "").splitlines()
         self._admitted = False
 
@@ -84,9 +85,9 @@ class Link:
 
     async def _say(self, connection: Connection, status: bytes) -> None:
         if self._status:
-            await connection.send(self._status, status, retain=True, confirm=_report)
+            await connection.send(self._status, status, retain=True, confirm=report_status)
 
 
-def _report(refusal: str | None) -> None:
+def report_status(refusal: str | None) -> None:
     if refusal:
         log.error("the broker refused a message on the status topic: %s", refusal)

@@ -103,6 +103,8 @@ class _PipelineMetrics:
         self.collapses = one(Counter, "collapses", "Readings that no particle explained.")
         about = "Effective number of particles after a batch of readings."
         self.sample_size = one(Histogram, "effective_sample_size", about, buckets=_SAMPLE_SIZES)
+        about = "Distinct particles behind the oldest pending estimate, sampled now and then."
+        self.diversity = one(Histogram, "path_diversity", about, buckets=(1, *_SAMPLE_SIZES))
         about = "Predictive log-likelihood per reading, averaged over about the last 1,000."
         self._total, self._weight = 0.0, 0.0
         mean = one(Gauge, "log_likelihood", about)
@@ -134,6 +136,8 @@ class _PipelineMetrics:
             self._sound = kept * self._sound + progress.sound_seconds
         if turn.sample_size is not None and math.isfinite(turn.sample_size):
             self.sample_size.observe(turn.sample_size)
+        if math.isfinite(progress.path_diversity):
+            self.diversity.observe(progress.path_diversity)
         if progress.readings and math.isfinite(progress.log_likelihood):
             count = sum(len(times) for times, _ in progress.readings)
             kept = math.exp(-count / _AVERAGED_READINGS)

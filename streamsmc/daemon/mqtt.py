@@ -1,8 +1,8 @@
 """One MQTT connection, with acknowledgements in our hands in both directions.
 
 aiomqtt acknowledges a message as soon as it is read, waits for each publication in a task of its
-own, and ignores what the broker says in CONNACK and PUBACK. So this file, alone in the project,
-reaches the paho client underneath; tests/daemon/test_mqtt.py guards each thing it relies on.
+own, and ignores what the broker says in CONNACK and PUBACK. So this file and `bulk` alone
+reach the paho client underneath; tests/daemon/test_mqtt.py guards each thing that they rely on.
 """
 
 import asyncio
@@ -21,6 +21,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from streamsmc.daemon.broker import Broker
+from streamsmc.daemon.bulk import BulkIO
 
 _WINDOW = 100  # Publications on their way at once, unless an MQTT 5 broker allows fewer.
 # Mosquitto would send 20 ahead, queue 1,000 more and drop the rest of a burst.
@@ -77,6 +78,7 @@ class Connection(aiomqtt.Client):
         self._disconnected.add_done_callback(self._on_end)
         self._client.manual_ack_set(True)
         self._client.disable_logger()
+        self._bulk = BulkIO(self._client)
 
     @property
     def closed(self) -> bool:
@@ -189,13 +191,29 @@ class Connection(aiomqtt.Client):
             self._settle(confirm, self._answers.pop(oldest))
         self._progress.set()
 
-    def _on_socket_register_write(self, client: Any, data: Any, sock: Any) -> None:
-        # aiomqtt defers this, by which time a lost connection's descriptor may be closed or reused.
-        def watch() -> None:
-            if sock.fileno() >= 0:
-                self._loop.add_writer(sock.fileno(), client.loop_write)
+    def _on_socket_open(self, client: Any, data: Any, sock: Any) -> None:
+        super()._on_socket_open(client, data, sock)
+        self._loop.call_soon_threadsafe(self._listen_to, sock)
 
-        self._loop.call_soon_threadsafe(watch)
+    def _on_socket_register_write(self, client: Any, data: Any, sock: Any) -> None:
+        # Only CONNECT comes from another thread, and to wake the loop is a system call.
+        soon = self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe
+        soon(self._write, sock)
+
+    def _listen_to(self, sock: Any) -> None:
+        if sock.fileno() >= 0:  # By now a lost connection's descriptor may be closed or reused.
+            self._loop.add_reader(sock.fileno(), self._attempt, self._bulk.read)
+
+    def _write(self, sock: Any) -> None:
+        self._attempt(self._bulk.write)
+        if sock.fileno() >= 0 and self._client.want_write():
+            self._loop.add_writer(sock.fileno(), self._attempt, self._bulk.write)
+
+    def _attempt(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except Exception as error:
+            self.abort(f"{type(error).__name__}: {error}")
 
 
 @contextlib.asynccontextmanager
@@ -204,20 +222,22 @@ async def connect(
     receive: Callable[[Message], None] = Message.acknowledge,
     *,
     session: str | None = None,
+    lasting: bool = True,
     will: tuple[str, bytes] | None = None,
 ) -> AsyncIterator[Connection]:
     """Connect once. `receive` gets every message and must see that it is acknowledged.
 
     With `session`, a client identifier, the broker keeps subscriptions and queues messages between
-    connections. `will` is a topic and the payload to retain there if the connection breaks.
+    connections; unless it is `lasting`, the broker forgets all that it had under that identifier.
+    `will` is a topic and the payload to retain there if the connection breaks.
     """
     *preferred, last = broker.protocols
     for protocol in preferred:
         with contextlib.suppress(_Rebuffed):
-            connection = await _open(broker, protocol, receive, session, will)
+            connection = await _open(broker, protocol, receive, session, lasting, will)
             break
     else:
-        connection = await _open(broker, last, receive, session, will)
+        connection = await _open(broker, last, receive, session, lasting, will)
     try:
         yield connection
     finally:
@@ -234,15 +254,17 @@ async def _open(
     protocol: str,
     receive: Callable[[Message], None],
     session: str | None,
+    lasting: bool,
     will: tuple[str, bytes] | None,
 ) -> Connection:
-    options: dict[str, Any] = {"clean_session": session is None}
+    clean = session is None or not lasting
+    options: dict[str, Any] = {"clean_session": clean}
     if protocol == "5":
         properties = Properties(PacketTypes.CONNECT)
-        properties.SessionExpiryInterval = _NEVER_EXPIRES if session else 0
+        properties.SessionExpiryInterval = 0 if clean else _NEVER_EXPIRES
         properties.ReceiveMaximum = _RECEIVE_MAXIMUM
         version = aiomqtt.ProtocolVersion.V5
-        options = {"protocol": version, "clean_start": session is None, "properties": properties}
+        options = {"protocol": version, "clean_start": clean, "properties": properties}
     connection = Connection(
         broker,
         receive,
@@ -277,5 +299,10 @@ def _explain(broker: Broker, error: aiomqtt.MqttError) -> BrokerError:
     if isinstance(error.__context__, ssl.SSLCertVerificationError):
         reason = error.__context__.verify_message
         return Refused(f"the certificate of {broker.url} is not trusted: {reason}; check ca_file")
+    if isinstance(error.__context__, ConnectionRefusedError):
+        return BrokerError(
+            f"cannot connect to {broker.url}: nothing listens there. Start a broker, or a daemon "
+            "with broker.embedded = true"
+        )
     kind = BrokerError if isinstance(error.__context__, OSError) else _Rebuffed
     return kind(f"cannot connect to {broker.url}: {error}")

@@ -103,7 +103,7 @@ class OnsetsEstimator:
         return None
 
     def apply(self, entries: Iterable[Entry]) -> Progress:
-        progress = Progress()
+        progress = Progress(log_likelihood=np.nan)
         for entry in entries:
             try:
                 progress.said += say(self._take(entry, progress), 0.0, self._number)

@@ -7,11 +7,14 @@ clock has moved. Nothing here reads a clock, so the same calls always give the s
 
 import bisect
 import math
-from collections import Counter, OrderedDict
+import operator
+from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from streamsmc.daemon.repeats import REMEMBERED, Seen
 
 VERSION = 1
 SKIP_REASONS = ("late", "repeat", "stale", "wild")
@@ -21,9 +24,9 @@ UNSET = 10 * 365 * 86400.0  # A clock that is this far out was never set.
 SETTLE = 2.0  # Seconds for which suspects wait to be contradicted.
 WITNESSES = 3  # Suspects in a row that show a clock to have moved.
 BURST_WITNESSES = 8  # The same when they come at once, as a backlog of late readings also does.
-REMEMBERED = 256  # Readings among which a repeat is recognised.
 MAX_HELD = 100_000
 MAX_STEPS = 256
+_BULK = 32  # Readings from which a batch is worth checking as a whole.
 
 
 class Released(NamedTuple):
@@ -64,7 +67,7 @@ class Orderer:
         self._held: list[_Reading] = []
         self._ahead: list[_Reading] = []
         self._behind: list[_Reading] = []
-        self._seen: OrderedDict[tuple[float, bytes], None] = OrderedDict()
+        self._seen = Seen()
         self._ready: list[tuple[float, bytes]] = []
         self._skipped: Counter[str] = Counter()
         self._steps = 0
@@ -85,6 +88,8 @@ class Orderer:
         """Take one message's readings. Unless `stamped`, `times` are by our own clock."""
         clock, size = self._clock, 8 * self._width
         data = np.asarray(rows, "<f8").tobytes()
+        if stamped and not retained and self._simply_follow(times):
+            return self._pass_through(times, data, arrival)
         stamps = times.tolist()
         for at in sorted(range(len(stamps)), key=stamps.__getitem__):
             time, row = stamps[at], data[at * size : (at + 1) * size]
@@ -99,9 +104,7 @@ class Orderer:
                 if self._behind and time >= clock.newest:  # The end of a stretch sent again.
                     self._dismiss(self._behind)
             else:
-                self._seen[time, row] = None
-                while len(self._seen) > REMEMBERED + len(self._behind):
-                    self._seen.popitem(last=False)
+                self._seen.add((time, row), extra=len(self._behind))
                 self._admit(_Reading(time, arrival, row))
         if stamped and clock.newest in stamps:
             clock.skew = clock.newest - clock.arrival
@@ -159,7 +162,7 @@ class Orderer:
                 raise ValueError(f"it has version {state['version']}, not {VERSION}")
             clock = _Clock(**state["clock"])
             clock.starts, clock.offsets = list(clock.starts), list(clock.offsets)
-            seen = OrderedDict.fromkeys((time, row) for time, row in state["seen"])
+            seen = Seen((time, row) for time, row in state["seen"])
             lists = [[_Reading(*r) for r in state[name]] for name in ("held", "ahead", "behind")]
             if any(len(r.row) != 8 * self._width for found in lists for r in found):
                 raise ValueError(f"its readings do not have {self._width} numbers")
@@ -167,6 +170,25 @@ class Orderer:
             raise ValueError(f"the saved order of readings is unusable: {error}") from None
         self._clock, self._seen = clock, seen
         self._held, self._ahead, self._behind = lists
+
+    def _simply_follow(self, times: np.ndarray) -> bool:
+        """Whether a batch is large, and such that `_admit` would release it as it is."""
+        newest = self._clock.newest
+        if len(times) < _BULK or self._window or len(self) or self._clock.released > newest:
+            return False
+        gaps = times - np.concatenate(([newest], times[:-1]))
+        return self._seen.all_before(times[0]) and gaps.min() > 0 and gaps.max() <= SLACK
+
+    def _pass_through(self, times: np.ndarray, data: bytes, arrival: float) -> Released:
+        clock, stamps = self._clock, times.tolist()
+        interval = clock.interval
+        for gap in map(operator.sub, stamps, [clock.newest, *stamps]):
+            interval += (gap - interval) / 8 if interval else gap
+        clock.newest = clock.released = stamps[-1]
+        clock.interval, clock.arrival, clock.skew = interval, arrival, stamps[-1] - arrival
+        values = np.frombuffer(bytearray(data), "<f8").reshape(-1, self._width)
+        self._seen.add_batch(times, values)
+        return Released(times + clock.offsets[-1], values, Counter(), 0)
 
     def _admit(self, reading: _Reading) -> None:
         clock = self._clock
@@ -247,7 +269,7 @@ class Orderer:
         run, self._behind = sorted(self._behind, key=lambda reading: reading.time), []
         self._dismiss(self._ahead)
         self._step_to(run[0])
-        self._seen = OrderedDict.fromkeys((time, row) for time, _, row in run[-REMEMBERED:])
+        self._seen = Seen((time, row) for time, _, row in run[-REMEMBERED:])
         for reading in run:
             self._accept(reading)
 

@@ -10,11 +10,12 @@ from streamsmc.daemon.mqtt import Connection
 from streamsmc.daemon.pipeline import Letter
 
 _MOST_LETTERS = 2_000
+_ENOUGH_LETTERS = 100
 _MOST_BYTES = 16 * 2**20
 
 
 class Outbox:
-    """Whoever fills it stops while it is `full`."""
+    """Estimation pauses while it is `stocked`, and dead letters stop while it is `full`."""
 
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
@@ -31,6 +32,11 @@ class Outbox:
     @property
     def full(self) -> bool:
         return len(self._letters) >= _MOST_LETTERS or self._bytes >= _MOST_BYTES
+
+    @property
+    def stocked(self) -> bool:
+        """More would only wait here. Readings do better in the journal, where they form batches."""
+        return len(self._letters) >= _ENOUGH_LETTERS or self.full
 
     def put(self, letters: Iterable[Letter], then: Callable[[], None]) -> None:
         """`then` is called once the broker has these letters and all before them."""

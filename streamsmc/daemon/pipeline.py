@@ -5,6 +5,7 @@ output turns progress into letters. Ordering of turns, snapshots and recovery ar
 """
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -44,6 +45,7 @@ class Progress:
     clock_steps: int = 0
     collapses: int = 0
     log_likelihood: float = 0.0
+    path_diversity: float = math.nan  # NaN unless it was measured.
     said: list[Said] = field(default_factory=list)  # Messages that are not estimates.
     sound_seconds: float = 0.0
     lost_seconds: float = 0.0

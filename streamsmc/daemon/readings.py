@@ -19,7 +19,7 @@ from streamsmc.formats.payloads import Readings, decode
 _OUTPUTS = ("smoothed", "filtered", "predicted", "parameters")
 _ENTRY_READINGS = 256  # A longer batch is cut, so that other streams get turns in between.
 _USUAL_PARTICLES = 1000
-_WARM_UP = 12  # Readings: enough for a model that learns to update its parameters.
+_WARM_UP = 50, 1  # Readings in two calls: enough for a model that learns or tunes itself to settle.
 
 
 class ReadingsPipeline(Pipeline):
@@ -62,9 +62,10 @@ class ReadingsPipeline(Pipeline):
 
     def compile(self) -> None:
         smoother = self.smoother()
-        inputs = np.ones((_WARM_UP, len(self.input_names))) if self.input_names else None
         try:
-            smoother.advance(np.ones((_WARM_UP, self.size)), None, inputs)
+            for count in _WARM_UP:
+                inputs = np.ones((count, len(self.input_names))) if self.input_names else None
+                smoother.advance(np.ones((count, self.size)), None, inputs)
             if self.config.predict:
                 smoother.predict(self.config.predict)
             smoother.flush()

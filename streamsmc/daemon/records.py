@@ -29,6 +29,9 @@ class Entry(NamedTuple):
         return len(self.times) // 8 or 1
 
 
+Row = tuple[int, int, bytes]  # An entry in the journal: its position, weight and sealed form.
+
+
 def seal(value: Any) -> bytes:
     body = msgpack.packb(value)
     return zlib.crc32(body).to_bytes(4, "big") + body

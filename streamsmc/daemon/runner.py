@@ -9,21 +9,26 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.live import Recent
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.pipeline import Estimator, Letter, Progress
-from streamsmc.daemon.records import Entry, unseal
+from streamsmc.daemon.records import Entry, Row, unseal
 from streamsmc.daemon.store import Store
 from streamsmc.daemon.stream import Stream
 from streamsmc.filtering.estimates import Estimates
 
 _TURN_SECONDS = 0.05  # Then it is another stream's turn.
-_MOST_READINGS = 1024
+_MOST_READINGS = 4096
 _READINGS_PER_ENTRY = 64  # With larger batches than this, snapshots come more often.
 
-_Row = tuple[int, int, bytes]
+
+class Job(NamedTuple):
+    through: int  # The last position to work on.
+    park: bool  # Whether to end with a snapshot.
+    fresh: list[Row]  # Consecutive entries of the journal, which need not be read back.
 
 
 @dataclass(slots=True)
@@ -54,12 +59,11 @@ class Runner:
         self.recent = Recent(stream.pipeline)
         self._estimator: Estimator | None = None
         self._careful = False
-        self._replay: deque[_Row] = deque()
+        self._replay: deque[Row] = deque()
         self._unsaved = 0.0  # Entries since the last snapshot.
         self._allowance = 16  # Readings that fit in a turn.
 
-    def take_turn(self, through: int, park: bool) -> Turn:
-        """Work on entries up to position `through`. To `park` is to end with a snapshot."""
+    def take_turn(self, job: Job) -> Turn:
         turn = Turn(self._stream.done)
         estimator = self._estimator = self._estimator or self._load(turn)
         try:
@@ -68,8 +72,8 @@ class Runner:
                 self._apply(estimator, rows)
                 for _ in rows:
                     self._replay.popleft()
-            if not self._replay and turn.done < through:
-                self._advance(estimator, turn, through)
+            if not self._replay and turn.done < job.through:
+                self._advance(estimator, turn, job)
         except Exception:
             self._estimator = None
             if self._careful:
@@ -77,7 +81,7 @@ class Runner:
             self._careful = True
             return Turn(self._stream.done, damaged=turn.damaged, caught_up=False)
         turn.caught_up = not self._replay
-        due = (park and self._unsaved) or self._unsaved >= self._snapshot_every
+        due = (job.park and self._unsaved) or self._unsaved >= self._snapshot_every
         if turn.caught_up and due:
             turn.snapshot, self._unsaved = estimator.snapshot(), 0
         if turn.caught_up and self.recent.watched:
@@ -85,21 +89,25 @@ class Runner:
         turn.deadline = estimator.deadline
         return turn
 
-    def _advance(self, estimator: Estimator, turn: Turn, through: int) -> None:
-        with contextlib.closing(self._store.entries(self._stream.id, turn.done, through)) as found:
-            rows = self._fill(found)
+    def _advance(self, estimator: Estimator, turn: Turn, job: Job) -> None:
+        if job.fresh and job.fresh[0][0] == turn.done + 1 and job.fresh[-1][0] == job.through:
+            rows = self._fill(job.fresh)
+        else:
+            found = self._store.entries(self._stream.id, turn.done, job.through)
+            with contextlib.closing(found):
+                rows = self._fill(found)
         started = time.perf_counter()
         turn.progress, turn.arrival = self._apply(estimator, rows)
         estimated = time.perf_counter()
         turn.letters, turn.counts = self._output.write(turn.progress, estimator)
         turn.estimate_seconds = estimated - started
         turn.encode_seconds = time.perf_counter() - estimated
-        turn.done = rows[-1][0] if rows else through
+        turn.done = rows[-1][0] if rows else job.through
         turn.weight = sum(weight for _, weight, _ in rows)
         if turn.progress.readings:
             turn.sample_size = estimator.sample_size
 
-    def _fill(self, rows: Iterable[_Row]) -> list[_Row]:
+    def _fill(self, rows: Iterable[Row]) -> list[Row]:
         taken, total = [], 0
         for row in rows:
             taken.append(row)
@@ -108,7 +116,7 @@ class Runner:
                 break
         return taken
 
-    def _apply(self, estimator: Estimator, rows: list[_Row]) -> tuple[Progress, float | None]:
+    def _apply(self, estimator: Estimator, rows: list[Row]) -> tuple[Progress, float | None]:
         started, entries, lost, total = time.perf_counter(), [], 0, 0
         for position, weight, sealed in rows:
             total += weight

@@ -9,12 +9,14 @@ import asyncio
 import contextlib
 import sqlite3
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import Future
 
 from prometheus_client import Gauge
 
 from streamsmc.daemon import broker, kinds, web
+from streamsmc.daemon.cluster.layout import Layout, Shard
+from streamsmc.daemon.cluster.moving import tidy
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.crashes import CrashLog
 from streamsmc.daemon.intake import Intake
@@ -24,7 +26,7 @@ from streamsmc.daemon.metrics import Metrics
 from streamsmc.daemon.mqtt import new_client_id
 from streamsmc.daemon.outbox import Outbox
 from streamsmc.daemon.pipeline import Pipeline
-from streamsmc.daemon.store import Store
+from streamsmc.daemon.store import Store, locked
 from streamsmc.daemon.stream import Streams
 from streamsmc.daemon.workers import Workers
 
@@ -33,25 +35,25 @@ _SAVE_SECONDS = 3.0  # Then for snapshots. Whatever is left over is in the journ
 
 
 class Daemon:
-    """Made by `open_daemon`."""
+    """Made by `open_daemon`, or for a shard by `assemble`."""
 
     def __init__(
-        self, config: Config, pipelines: list[Pipeline], store: Store, crashes: CrashLog
+        self,
+        config: Config,
+        pipelines: list[Pipeline],
+        store: Store,
+        crashes: CrashLog,
+        shard: Shard,
     ) -> None:
-        session = config.broker.client_id or store.setting("client_id") or new_client_id()
-        if session != store.setting("client_id"):
-            store.remember("client_id", session)
-        if not config.topics.status and any(p.announces for p in pipelines):
-            config.topics.status = f"streamsmc/{session}/status"
         self._pipelines, self._store = pipelines, store
         self._compiled = False
         self.broker_lives: Callable[[], bool] = lambda: True
         self._metrics = metrics = Metrics(pipelines)
-        self._streams = streams = Streams(pipelines, store.streams(), config.limits.streams)
+        self._streams = streams = Streams(pipelines, store.streams(), config.limits.streams, shard)
         self._outbox = outbox = Outbox(metrics)
         self._workers = workers = Workers(config, store, outbox, metrics, crashes)
         self._intake = Intake(config, pipelines, streams, store, workers, outbox, metrics)
-        self._link = Link(config, session, store, self._intake, outbox, metrics)
+        self._link = Link(config, shard, store, self._intake, outbox, metrics)
         for stream in streams:
             workers.backlog += stream.backlog
             # Only its estimator knows whether a stream has readings held for ordering.
@@ -73,7 +75,7 @@ class Daemon:
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set, or a stage fails."""
         intake = asyncio.create_task(self._intake.run())
-        jobs = (self._link.run(), self._estimate(), self._until_stopped(stop))
+        jobs = (self._link.run(), self._estimate(), until_stopped(stop, self.broker_lives))
         others = [asyncio.create_task(job) for job in jobs]
         try:
             ended, _ = await asyncio.wait([intake, *others], return_when=asyncio.FIRST_COMPLETED)
@@ -88,15 +90,6 @@ class Daemon:
             await asyncio.wait(others)
         intake.result()
         log.info("stopped")
-
-    async def _until_stopped(self, stop: asyncio.Event) -> None:
-        while not stop.is_set():
-            lived = self.broker_lives()
-            # Wait first: a signal to the whole process group ends the broker too.
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), 1)
-            if not (lived or stop.is_set()):
-                raise OSError("the embedded broker has died")
 
     async def _estimate(self) -> None:
         log.info("compiling the models; this is slow only the first time")
@@ -139,17 +132,51 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
     """Check the config, take the state directory, and start the listeners."""
     pipelines = kinds.build(config)
     async with contextlib.AsyncExitStack() as stack:
-        store = stack.enter_context(contextlib.closing(Store(config.state.directory)))
-        crashes = stack.enter_context(contextlib.closing(CrashLog(store.directory)))
-        try:
-            _retire_culprit(store, crashes)
-            daemon = Daemon(config, pipelines, store, crashes)
-        except sqlite3.Error as error:
-            raise OSError(f"the state in {store.directory} cannot be used: {error}") from None
+        stack.enter_context(locked(config.state.directory))
+        layout = Layout.load(config.state.directory)
+        layout.require(config, 0)
+        await tidy(config, layout)
+        daemon = stack.enter_context(assemble(config, pipelines))
         await stack.enter_async_context(daemon.site.serve(config.http))
         if config.broker.embedded:
             daemon.broker_lives = stack.enter_context(broker.embedded(config.broker))
         yield daemon
+
+
+@contextlib.contextmanager
+def assemble(
+    config: Config, pipelines: list[Pipeline], shard: Shard | None = None
+) -> Iterator[Daemon]:
+    """A shard's daemon, or a plain one. The caller has locked its folder."""
+    folder = config.state.directory / (shard.folder if shard else "")
+    with (
+        contextlib.closing(Store(folder)) as store,
+        contextlib.closing(CrashLog(folder)) as crashes,
+    ):
+        try:
+            _retire_culprit(store, crashes)
+            daemon = Daemon(config, pipelines, store, crashes, shard or _alone(config, store))
+        except sqlite3.Error as error:
+            raise OSError(f"the state in {folder} cannot be used: {error}") from None
+        yield daemon
+
+
+async def until_stopped(stop: asyncio.Event, broker_lives: Callable[[], bool]) -> None:
+    while not stop.is_set():
+        lived = broker_lives()
+        # Wait first: a signal to the whole process group ends the broker too.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), 1)
+        if not (lived or stop.is_set()):
+            raise OSError("the embedded broker has died")
+
+
+def _alone(config: Config, store: Store) -> Shard:
+    session = config.broker.client_id or store.setting("client_id") or new_client_id()
+    if session != store.setting("client_id"):
+        store.remember("client_id", session)
+    config.default_status(session)
+    return Shard(session=session)
 
 
 def _retire_culprit(store: Store, crashes: CrashLog) -> None:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 VERSION = 1
+DATABASE = "state.db"
 RECEIPTS = 30_000  # Under half of MQTT's packet identifiers, which a broker uses in rotation.
 
 _SCHEMA = f"""
@@ -43,6 +44,12 @@ SELECT id, pipeline, topic, key, field, fingerprint, published,
     (SELECT kind FROM journal WHERE stream = id ORDER BY position DESC LIMIT 1)
 FROM streams
 """
+_OF_A_STREAM = {
+    "streams": "id",
+    "journal": "stream",
+    "snapshots": "stream",
+    "damaged_snapshots": "stream",
+}
 _OLDER = "(SELECT position FROM snapshots WHERE stream = ?1 ORDER BY position DESC LIMIT 1, 1)"
 
 
@@ -76,32 +83,49 @@ class Changes:
         return any(vars(self).values())
 
 
+class InUse(OSError):
+    """Another process has locked the directory."""
+
+
+@contextlib.contextmanager
+def locked(directory: Path, wait: float = 1) -> Iterator[None]:
+    """Keep other processes out. The operating system frees the lock however this one ends."""
+    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        try:
+            lock = sqlite3.connect(directory / "lock", wait, isolation_level=None)
+            stack.callback(lock.close)
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise InUse(
+                    f"another daemon is using {directory}; stop it, or change state.directory"
+                ) from None
+            raise OSError(f"{directory / 'lock'} cannot be used: {error}") from None
+        yield
+
+
 class Store:
+    """Whoever opens one has `locked` its directory."""
+
     def __init__(self, directory: Path) -> None:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory = directory
-        self._path = directory / "state.db"
+        self._path = directory / DATABASE
         self._local = threading.local()
         self._open = contextlib.ExitStack()
         try:
-            # The operating system frees this lock however the process ends.
-            lock = self._connect(directory / "lock", timeout=1)
-            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
             self._writer = self._connect(self._path)
             self._prepare()
         except (sqlite3.Error, ValueError) as error:
             self.close()
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                raise OSError(
-                    f"another daemon is using {directory}; stop it, or change state.directory"
-                ) from None
             raise OSError(f"{self._path} cannot be used, and is left as it is: {error}") from None
 
     def close(self) -> None:
         self._open.close()
 
     def size(self) -> int:
-        return sum(path.stat().st_size for path in self.directory.glob("state.db*"))
+        return sum(path.stat().st_size for path in self.directory.glob(f"{DATABASE}*"))
 
     def setting(self, key: str) -> str | None:
         rows = self._writer.execute("SELECT value FROM settings WHERE key = ?", (key,)).fetchall()
@@ -119,9 +143,8 @@ class Store:
         return next((saved.topic for saved in self.streams() if saved.id == stream), "")
 
     def last_serial(self) -> int:
-        return self._writer.execute("SELECT coalesce(max(serial), 0) FROM receipts").fetchall()[0][
-            0
-        ]
+        query = "SELECT coalesce(max(serial), 0) FROM receipts"
+        return self._writer.execute(query).fetchall()[0][0]
 
     def receipt(self, packet: int) -> tuple[int, bytes] | None:
         """The serial number and digest of the last message that had this packet identifier."""
@@ -168,6 +191,21 @@ class Store:
                     trim = f"DELETE FROM {table} WHERE stream = ?1 AND position {before} {_OLDER}"
                     writer.execute(trim, (stream,))
 
+    def adopt(self, source: "Store", streams: list[int]) -> None:
+        """Copy these streams from another store, with all that it holds of them, under new ids."""
+        [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
+        for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
+            with self._writer as writer:
+                writer.execute("BEGIN IMMEDIATE")
+                for new, old in enumerate(streams[start : start + 500], last + start + 1):
+                    self._copy(source, old, new)
+
+    def _copy(self, source: "Store", old: int, new: int) -> None:
+        for table, column in _OF_A_STREAM.items():
+            rows = source._writer.execute(f"SELECT * FROM {table} WHERE {column} = ?", [old])
+            while some := rows.fetchmany(64):
+                self._insert(table, [(new, *row[1:]) for row in some])
+
     def _insert(self, table: str, rows: list) -> None:
         # Many rows a statement: each step of SQLite gives up the GIL and must queue for it again.
         for start in range(0, len(rows), 64):
@@ -183,8 +221,8 @@ class Store:
             self._local.reader = sqlite3.connect(self._path, isolation_level=None)
         return self._local.reader
 
-    def _connect(self, path: Path, timeout: float = 5) -> sqlite3.Connection:
-        connection = sqlite3.connect(path, timeout, isolation_level=None, check_same_thread=False)
+    def _connect(self, path: Path) -> sqlite3.Connection:
+        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self._open.callback(connection.close)
         return connection
 

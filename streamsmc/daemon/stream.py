@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from streamsmc.daemon.cluster.layout import Shard
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.pipeline import Pipeline
-from streamsmc.daemon.records import Entry, Kind
+from streamsmc.daemon.records import Entry, Kind, Row
 from streamsmc.daemon.store import Saved
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _SHORTEST_TIMEOUT = 60.0
 _FIRST_TIMEOUT = 3600.0  # Until a stream has shown its pace.
 _TIMEOUT_GAPS = 5
+_FRESH_ROWS, _FRESH_BYTES = 16, 256
 
 
 class Stream:
@@ -33,6 +35,7 @@ class Stream:
         self.gap: float | None = None  # The longest recent silence.
         self.deadline: float | None = None  # When readings held for ordering are due.
         self.runner: Runner | None = None  # None while the stream is parked.
+        self.fresh: list[Row] = []  # The newest entries, for its next turn.
         self.busy = False  # It has a turn, or is in the queue for one.
         self.parking = False
 
@@ -48,6 +51,13 @@ class Stream:
             self.flushed |= entry.kind == Kind.FLUSH
         return self.numbered
 
+    def keep_fresh(self, row: Row) -> None:
+        """Spare its next turn a read of the journal, if that costs little memory."""
+        if self.runner and len(row[2]) <= _FRESH_BYTES and len(self.fresh) < _FRESH_ROWS:
+            self.fresh.append(row)
+        else:
+            self.fresh = []
+
     @property
     def timeout(self) -> float:
         """The silence after which pending estimates are made final."""
@@ -62,10 +72,12 @@ class Stream:
 
 
 class Streams:
-    """Every stream that the config covers. `watched` are those that a timer may yet concern."""
+    """A shard's streams that the config covers. `watched` are those a timer may yet concern."""
 
-    def __init__(self, pipelines: list[Pipeline], found: list[Saved], limit: int) -> None:
-        self._limit = limit
+    def __init__(
+        self, pipelines: list[Pipeline], found: list[Saved], limit: int, shard: Shard
+    ) -> None:
+        self._limit, self.shard = limit, shard
         self._next_id = max((saved.id for saved in found), default=0) + 1
         self._streams: dict[tuple[str, str, str, str], Stream] = {}
         by_name = {pipeline.name: pipeline for pipeline in pipelines}

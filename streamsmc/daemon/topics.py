@@ -8,6 +8,7 @@ from itertools import zip_longest
 
 MAX_BYTES = 2048
 MAX_LEVELS = 100  # Mosquitto hangs up on a client that goes past 200.
+MARKS = "streamsmc/reshard"  # Where sessions are handed over; see cluster/handover.py.
 
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import heapq
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import Any
 
 import orjson
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CollectorRegistry
 
 from streamsmc.daemon.config import Http
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.serving import monitored, serving
 from streamsmc.daemon.stream import Stream, Streams
 
 _PAGE = Path(__file__).with_name("page")
@@ -37,43 +39,29 @@ class Site:
     ) -> None:
         self._registry, self._obstacles = registry, obstacles
         self._streams, self._wake = streams, wake
+        self._find = functools.lru_cache(_LISTED)(self._scan)  # A viewer asks again and again.
         self._files = {p.name: p.read_bytes() for p in _PAGE.iterdir() if p.suffix in _TYPES}
 
-    @contextlib.asynccontextmanager
-    async def serve(self, http: Http) -> AsyncIterator[None]:
-        app = web.Application()
+    def application(self) -> web.Application:
+        app = monitored(self._collector, self._obstacles)
         for route, handler in {
-            "/metrics": self._metrics,
-            "/healthz": self._health,
-            "/readyz": self._readiness,
             "/": self._file,
             "/page/streams": self._list,
             r"/page/streams/{id:\d{1,18}}": self._view,
             "/page/{name}": self._file,
         }.items():
             app.router.add_get(route, handler)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
-        await runner.setup()
-        try:
-            try:
-                await web.TCPSite(runner, *http.address).start()
-            except OSError as error:
-                raise OSError(f"cannot serve http.listen {http.listen}: {error.strerror}") from None
-            log.info("the live page, metrics and health checks are at http://%s/", http.listen)
+        return app
+
+    @contextlib.asynccontextmanager
+    async def serve(self, http: Http) -> AsyncIterator[None]:
+        async with serving(self.application(), http) as port:
+            host = http.listen.rpartition(":")[0]
+            log.info("the live page, metrics and health checks are at http://%s:%d/", host, port)
             yield
-        finally:
-            await runner.cleanup()
 
-    async def _metrics(self, _: web.Request) -> web.Response:
-        body = await asyncio.to_thread(generate_latest, self._registry)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-    async def _health(self, _: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def _readiness(self, _: web.Request) -> web.Response:
-        found = self._obstacles()
-        return web.Response(text="\n".join(found or ["ready"]) + "\n", status=503 if found else 200)
+    async def _collector(self) -> CollectorRegistry:
+        return self._registry
 
     async def _file(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -83,25 +71,34 @@ class Site:
         return web.Response(body=self._files[name], content_type=kind, headers=_HEADERS)
 
     async def _list(self, request: web.Request) -> web.Response:
-        text = request.query.get("find", "").lower()
-        found = [stream for stream in self._streams if text in stream.name.lower()]
+        total, first = await asyncio.to_thread(self._search, request.query.get("find", "").lower())
         listed = [
             {"id": s.id, "name": s.name, "pipeline": s.pipeline.name, "parked": s.runner is None}
-            for s in heapq.nsmallest(_LISTED, found, key=lambda stream: stream.name)
+            for s in first
         ]
-        return _json({"obstacles": self._obstacles(), "total": len(found), "streams": listed})
+        return _json({"obstacles": self._obstacles(), "total": total, "streams": listed})
+
+    def _search(self, text: str) -> tuple[int, list[Stream]]:
+        found = [stream for stream in self._streams if text in stream.name.lower()]
+        return len(found), heapq.nsmallest(_LISTED, found, key=lambda stream: stream.name)
 
     async def _view(self, request: web.Request) -> web.Response:
-        wanted = int(request.match_info["id"])
-        stream = next((stream for stream in self._streams if stream.id == wanted), None)
-        if stream is None or stream.runner is None:
-            return _json({"name": stream.name if stream else "No such stream"})
-        recent = stream.runner.recent
-        was_watched, view = recent.watched, recent.view()
-        if not was_watched:
-            self._wake(stream)
+        try:
+            stream = await asyncio.to_thread(self._find, int(request.match_info["id"]))
+        except KeyError:
+            return _json({"name": "No such stream"})
+        if stream.runner is None:
+            return _json({"name": stream.name})
+        view = await stream.runner.recent.view(lambda: self._wake(stream))
         return _json({"name": stream.name, **view})
+
+    def _scan(self, wanted: int) -> Stream:
+        for stream in self._streams:
+            if stream.id == wanted:
+                return stream
+        raise KeyError(wanted)
 
 
 def _json(value: Any) -> web.Response:
-    return web.Response(body=orjson.dumps(value), content_type="application/json", headers=_HEADERS)
+    body = orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+    return web.Response(body=body, content_type="application/json", headers=_HEADERS)

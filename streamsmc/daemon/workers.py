@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import queue
+import sys
 import threading
 import time
 from collections import deque
@@ -15,12 +16,13 @@ from streamsmc.daemon.crashes import CrashLog
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.metrics import Metrics
 from streamsmc.daemon.outbox import Outbox
-from streamsmc.daemon.runner import Runner, Turn
+from streamsmc.daemon.runner import Job, Runner, Turn
 from streamsmc.daemon.store import Changes, Store
 from streamsmc.daemon.stream import Stream
 
 _TURNS_AHEAD = 8  # For each thread, so that none waits for the event loop.
 _RETRY_SECONDS = 5
+_SWITCH_SECONDS = 0.0005  # The longest wait for the GIL. Python's 5 ms would starve the socket.
 _CHECKPOINT_BYTES = 16 * 2**20
 
 
@@ -36,7 +38,9 @@ class Workers:
         # Two at least, so that a slow stream leaves one for the others.
         self._threads = config.limits.threads or max(2, min(_processors(), 8))
         self._ready: deque[Stream] = deque()
-        self._jobs: queue.SimpleQueue[tuple[Stream, Runner, int, bool] | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[tuple[Stream, Runner, Job] | None] = queue.SimpleQueue()
+        self._finished: deque[tuple[Stream, Runner, Turn | None, bool]] = deque()
+        self._collecting = False  # The event loop has been asked to take what is finished.
         self._room = 0  # For more turns; none until the threads run.
         self._closing = False
         self._unsaved = Changes()
@@ -45,6 +49,7 @@ class Workers:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
+        sys.setswitchinterval(_SWITCH_SECONDS)
         # Daemon threads, so that a model that never returns cannot keep the process alive.
         for _ in range(self._threads):
             threading.Thread(target=self._work, name="estimate", daemon=True).start()
@@ -91,7 +96,7 @@ class Workers:
             size += len(changes.snapshots[stream][1])
 
     def dispatch(self) -> None:
-        while self._ready and self._room and not self._outbox.full:
+        while self._ready and self._room and not self._outbox.stocked:
             stream = self._ready.popleft()
             if stream.runner is None:
                 if self._closing:
@@ -101,19 +106,28 @@ class Workers:
                 self.active.add(stream)
             self._room -= 1
             through = stream.done if self._closing else stream.last
-            self._jobs.put((stream, stream.runner, through, stream.parking))
+            self._jobs.put((stream, stream.runner, Job(through, stream.parking, stream.fresh)))
+            stream.fresh = []
 
     def _work(self) -> None:
-        while job := self._jobs.get():
-            stream, runner, through, park = job
+        while taken := self._jobs.get():
+            stream, runner, job = taken
             try:
                 with self._crashes.watch(stream):
-                    turn = runner.take_turn(through, park)
+                    turn = runner.take_turn(job)
             except Exception:
                 log.exception("%r failed; its readings are kept for another try", stream.name)
                 turn = None
-            with contextlib.suppress(RuntimeError):  # The loop has closed.
-                self._loop.call_soon_threadsafe(self._finish, stream, runner, turn, park)
+            self._finished.append((stream, runner, turn, job.park))
+            if not self._collecting:  # Each wake-up is a system call.
+                self._collecting = True
+                with contextlib.suppress(RuntimeError):  # The loop has closed.
+                    self._loop.call_soon_threadsafe(self._collect)
+
+    def _collect(self) -> None:
+        self._collecting = False
+        while self._finished:
+            self._loop.call_soon(self._finish, *self._finished.popleft())
 
     def _finish(self, stream: Stream, runner: Runner, turn: Turn | None, park: bool) -> None:
         self._room += 1
@@ -141,7 +155,7 @@ class Workers:
         runner.recent.add(turn.progress, turn.pending)
 
     def _drop(self, stream: Stream) -> None:
-        stream.runner, stream.parking = None, False
+        stream.runner, stream.parking, stream.fresh = None, False, []
         self.active.discard(stream)
 
     def _release(self, stream: Stream, again: bool) -> None:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.filtering.draws import uniforms
 from streamsmc.filtering.engine import MEAN, Options
-from streamsmc.filtering.forward import COLLAPSE
+from streamsmc.filtering.health import COLLAPSE
 from streamsmc.filtering.ring import require_memory
 from streamsmc.filtering.summaries import summarize
-from streamsmc.math.random import derive, fill_uniform
+from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.discrete import Bernoulli, Categorical
 from streamsmc.modeling.laws import leaves
@@ -20,11 +21,14 @@ _log_sum = np.logaddexp.reduce
 
 def finite_sizes(outline: Outline) -> list[int] | None:
     """How many values each component can take, if the model's states are finite."""
-    first, later = ([_size(law) for law in leaves(outline.laws[role])] for role in _MOVES)
+    first, later = (list(map(_size, leaves(outline.laws[r]))) for r in ("initial", "transition"))
     return list(map(max, first, later)) if all(first) and all(later) else None
 
 
-_MOVES = ("initial", "transition")
+def enumerate_states(sizes: list[int]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """Every state [component, state], and the earlier and the later one of every pair."""
+    grid = np.array(list(product(*map(range, sizes))), float).T.copy()
+    return grid, (grid.repeat(grid.shape[1], axis=1), np.tile(grid, grid.shape[1]))
 
 
 def _size(law: Any) -> int:
@@ -43,9 +47,8 @@ class Chain:
         self.observation_size, self.behaviour = outline.observation_size, outline.behaviour
         sizes = finite_sizes(outline) or []
         require_memory(8 * (options.capacity + 2 * len(sizes)) * int(np.prod(sizes)) ** 2)
-        self.grid = np.array(list(product(*map(range, sizes))), float).T.copy()
+        self.grid, self._pairs = enumerate_states(sizes)
         count = self.grid.shape[1]
-        self._pairs = self.grid.repeat(count, axis=1), np.tile(self.grid, count)
 
         # Rings. `moves[t]` leads into step t; `scores` are Viterbi's.
         self.moves = np.zeros((options.capacity, count, count))
@@ -96,9 +99,8 @@ class Chain:
             odds = self.moves[self._slot(t), self.path_ends] + ahead
             # Later readings may have ruled out where a path had got to; it then starts afresh.
             odds[np.isneginf(odds).all(axis=1)] = self.filtered[self._slot(t)] + futures[t - first]
-            uniforms = np.empty(odds.shape)
-            fill_uniform(derive(self.seed[0], t, 0), uniforms.reshape(-1))
-            self.path_ends[:] = np.argmax(odds - np.log(-np.log(uniforms)), axis=1)
+            noise = -np.log(-np.log(uniforms(derive(self.seed[0], t, 0), *odds.shape)))
+            self.path_ends[:] = np.argmax(odds + noise, axis=1)
             chosen.append(self.grid.T[self.path_ends])
         return np.array(chosen)
 

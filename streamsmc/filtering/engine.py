@@ -29,21 +29,21 @@ MEAN, STD, LOWER, UPPER = range(4)
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The checked arguments of `Smoother`, which documents them."""
+    """The checked arguments of `Smoother`, which documents them and has defaults of its own."""
 
     lag: int | str | timedelta
-    block: int
-    method: str
+    block: int = 1
+    method: str = "backward"
     particles: int
-    interval: float | None
-    paths: int
-    max_lag: int
-    filter: str
-    resampling: str
-    resample_below: float
-    moves: int
-    summation: str
-    tolerance: float
+    interval: float | None = None
+    paths: int = 0
+    max_lag: int = 1
+    filter: str = "auto"
+    resampling: str = "systematic"
+    resample_below: float = 0.5
+    moves: int = 0
+    summation: str = "auto"
+    tolerance: float = 1e-6
     learn: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -103,6 +103,10 @@ class Engine(Protocol):
     A step is a row of floats: index, time, dt, the inputs, then the observation. An engine holds
     the last `options.capacity` steps. Its numbers depend on the seed and the steps alone, never on
     how they were split among calls, nor on whether `smooth` or `predict` was called in between.
+
+    Two more methods are optional. `kernels(emitted, count)` offers `filter` and `smooth` to
+    `smoothing.sliding`, or None for now. `diversity(first, count)` counts the particles of step
+    `first` that the smoother's trajectories pass through.
     """
 
     model: Any

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from streamsmc.filtering import gaussian
+from streamsmc.filtering.draws import normals
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.linearization import LinearLaw, is_gaussian, linear_law, not_linear
 from streamsmc.filtering.summaries import summarize_gaussians
-from streamsmc.math.random import derive, fill_normal
+from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 
 _ROLES = ("initial", "transition", "observation")
@@ -61,7 +62,7 @@ class Kalman:
         means, covs = self.moments(start, count)
         crosses = self.cross_covariances(start, covs)
         paths = np.empty((stop - first, *self.ends.shape))
-        for t, noise in enumerate(paths, first):
+        for t, path in enumerate(paths, first):
             mean, cov = means[t - start], covs[t - start]
             if t:
                 before = t - start - 1
@@ -69,8 +70,8 @@ class Kalman:
                 mean = mean + (self.ends - means[before]) @ slope
                 cov = cov - crosses[before].T @ slope
             variances, axes = np.linalg.eigh(cov)
-            fill_normal(derive(self.seed[0], t, 0), noise.reshape(-1))
-            noise[:] = self.ends[:] = mean + noise * np.sqrt(variances.clip(0)) @ axes.T
+            noise = normals(derive(self.seed[0], t, 0), *path.shape)
+            path[:] = self.ends[:] = mean + noise * np.sqrt(variances.clip(0)) @ axes.T
         return paths
 
     def predict(self, steps: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ import numpy as np
 
 from streamsmc.filtering import forward
 from streamsmc.filtering.engine import RESAMPLING, Options
+from streamsmc.filtering.health import health_of, new_totals
 from streamsmc.filtering.ring import allocate
+from streamsmc.filtering.stages import SETTINGS, Filter
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, INPUTS, CompiledModel
@@ -33,7 +35,7 @@ class ParticleFilter:
         step_size = INPUTS + len(self.input_names) + self.observation_size
         self.ring = allocate(options.capacity, step_size, size, count)
         self.seed = np.array([seed])
-        self.totals = np.array([0.0, count, 0.0, 0.0, 0.0])
+        self.totals = np.append(new_totals(count), 0.0)
         self.log_weights = np.zeros(count)
 
     @property
@@ -43,8 +45,7 @@ class ParticleFilter:
 
     @property
     def health(self) -> tuple[float, float, int]:
-        log_likelihood, effective_size, collapses, *_ = self.totals.tolist()
-        return log_likelihood, effective_size, int(collapses)
+        return health_of(self.totals)
 
     def key(self, step: int, purpose: int) -> int:
         return derive(self.seed[0], step, purpose)
@@ -67,7 +68,7 @@ class ParticleFilter:
         return summaries
 
     @cached_property
-    def _filter(self) -> forward.Filter:
+    def _filter(self) -> Filter:
         model, options = self.compiled, self.options
         loops = {"initial": "draw", "transition": "draw", "observation": "density_at"}
         if options.filter != "bootstrap" and model.has("initial_proposal"):
@@ -77,7 +78,7 @@ class ParticleFilter:
         if options.filter in ("auto", "auxiliary") and model.has("predictive"):
             loops["predictive"] = "density_at"
 
-        settings = np.zeros(1, forward.SETTINGS)
+        settings = np.zeros(1, SETTINGS)
         for role, loop in loops.items():
             settings[role] = model.address(loop, role)
         if options.filter == "auxiliary" and not model.has("predictive"):
@@ -87,6 +88,6 @@ class ParticleFilter:
         for name in ("moves", "resample_below", "tail"):
             settings[name] = getattr(options, name)
         parents, scratch = np.zeros(self.ring.states.shape[1:]), np.zeros((2, options.particles))
-        return forward.Filter(
+        return Filter(
             settings, model.parameters, self.seed, self.totals, self.log_weights, parents, scratch
         )

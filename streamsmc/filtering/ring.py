@@ -31,6 +31,17 @@ def allocate(capacity: int, step_size: int, components: int, particles: int) -> 
     )
 
 
+def count_ancestors(ring: Ring, first: int, count: int) -> int:
+    """How many particles of step `first` have a descendant with weight at step `count - 1`."""
+    alive = ring.weights[(count - 1) % len(ring.steps)] > 0
+    for slot in np.arange(count - 1, first, -1) % len(ring.steps):
+        if ring.restarted[slot]:
+            alive = ring.weights[slot - 1] > 0
+        else:
+            alive = np.bincount(ring.ancestors[slot, alive], minlength=len(alive)) > 0
+    return int(alive.sum())
+
+
 def require_memory(size: int) -> None:
     """Refuse a buffer that cannot fit. The system would grant it, then kill the process later."""
     if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):

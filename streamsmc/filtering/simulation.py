@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.steps import StepMaker
+from streamsmc.filtering.steps import series_steps
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, resolve_seed
 from streamsmc.modeling.compiled import CompiledModel
@@ -27,11 +27,9 @@ def simulate(
     if hasattr(model, "_simulate"):  # a kind of model that brings its own engine
         return model._simulate(times, inputs, resolve_seed(seed))
     compiled = CompiledModel(model)
-    size, optional = compiled.outline.observation_size, getattr(model, "inputs_optional", False)
-    states = np.zeros((len(times), len(compiled.outline.names)))
-    observations = np.zeros((len(times), size))
-    maker = StepMaker(size, compiled.outline.input_names, optional)
-    steps = maker.many(observations, times, inputs, 0, 0.0)
+    steps = series_steps(model, compiled.outline, None, times, inputs)
+    states = np.zeros((len(steps), len(compiled.outline.names)))
+    observations = np.zeros((len(steps), compiled.outline.observation_size))
     loops = tuple(compiled.address("draw", r) for r in ("initial", "transition", "observation"))
     _simulate(loops, compiled.parameters, steps, resolve_seed(seed), states, observations)
     return states, observations

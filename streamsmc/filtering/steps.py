@@ -6,21 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.math.compiling import brief_kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 
 
 class StepMaker:
     def __init__(self, size: int, input_names: tuple[str, ...], inputs_optional: bool) -> None:
         self.size, self.input_names, self.inputs_optional = size, input_names, inputs_optional
+        self._no_inputs = (math.nan,) * len(input_names)
 
     def one(self, y: Any, time: Any, inputs: Any, index: int, previous: float) -> np.ndarray:
         """The same as `many` for a single reading, with a short cut for plain numbers."""
         now = (previous + 1 if index else 0.0) if time is None else time
         simple = isinstance(y, float) and isinstance(now, float) and self.size == 1
-        if simple and inputs is None and not self.input_names and math.isfinite(y + now):
+        needs_inputs = self.input_names and not self.inputs_optional
+        if simple and inputs is None and not needs_inputs and math.isfinite(y + now):
             dt = now - previous if index else 0.0
             if dt >= 0:
-                return np.array([(index, now, dt, y)])
+                return np.array([(index, now, dt, *self._no_inputs, y)])
         if isinstance(inputs, dict):
             inputs = {name: [value] for name, value in inputs.items()}
         elif inputs is not None:
@@ -33,21 +36,15 @@ class StepMaker:
             times = ys.index
         values = _table(ys, self.size, "observation")
         steps = np.empty((len(values), INPUTS + len(self.input_names) + self.size))
-        steps[:, INDEX] = np.arange(index, index + len(values))
-        if times is None:
-            # Summed in order, so that the result is that of adding one reading at a time.
-            start = previous if index else -1.0
-            steps[:, TIME] = np.cumsum(np.append(start, np.ones(len(values))))[1:]
-        else:
+        if times is not None:
             steps[:, TIME] = _sized(_seconds(times), len(values), "times")
-        steps[:, DT] = np.diff(steps[:, TIME], prepend=previous if index else steps[:1, TIME])
         steps[:, INPUTS : -self.size] = self.inputs(inputs, len(values))
-        steps[:, -self.size :] = np.where(np.isinf(values), np.nan, values)
-        wrong = ~np.isfinite(steps[:, TIME]) | (steps[:, DT] < 0)
-        if wrong.any():
-            at, time = steps[wrong.argmax(), [INDEX, TIME]]
+        steps[:, -self.size :] = values
+        wrong = _complete(steps, self.size, index, previous, times is not None)
+        if wrong >= 0:
+            time = steps[wrong, TIME]
             wanted = "times must not decrease" if np.isfinite(time) else "it must be finite"
-            raise ValueError(f"the time of reading {at:.0f} is {time}; {wanted}")
+            raise ValueError(f"the time of reading {index + wrong} is {time}; {wanted}")
         return steps
 
     def inputs(self, inputs: Any, count: int) -> np.ndarray:
@@ -63,6 +60,29 @@ class StepMaker:
                 raise ValueError(f"inputs has no {absent[0]!r}; the model reads {', '.join(names)}")
             inputs = np.hstack([_table(inputs[name], 1, "input") for name in names])
         return _sized(_table(inputs, len(names), "input"), count, "inputs")
+
+
+@brief_kernel
+def _complete(steps: np.ndarray, size: int, index: int, previous: float, timed: bool) -> int:
+    """Number and time the steps, and blank infinite readings. Returns a mistimed row, or -1."""
+    for row in range(len(steps)):
+        step, follows = steps[row], index + row > 0
+        now = step[TIME] if timed else previous + 1 if follows else 0.0
+        step[INDEX], step[TIME] = index + row, now
+        step[DT] = step[TIME] - previous if follows else 0.0
+        if not np.isfinite(now) or step[DT] < 0:
+            return row
+        for k in range(len(step) - size, len(step)):
+            step[k] = step[k] if np.isfinite(step[k]) else np.nan
+        previous = now
+    return -1
+
+
+def series_steps(model: Any, outline: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
+    """The steps of a whole series, for a model with this outline. With no `ys`, all are missing."""
+    size, optional = outline.observation_size, getattr(model, "inputs_optional", False)
+    ys = np.full((len(times), size), np.nan) if ys is None else ys
+    return StepMaker(size, outline.input_names, optional).many(ys, times, inputs, 0, 0.0)
 
 
 _DATED = ("datetime64", "datetime", "date", "timedelta64", "period")

@@ -5,6 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER
+from streamsmc.math.arrays import find_all
 from streamsmc.math.compiling import kernel
 
 _BINS = 256
@@ -15,16 +16,22 @@ def summarize(states: np.ndarray, weights: np.ndarray, tail: float, out: np.ndar
     """Fill `out[statistic, component]`. The weights sum to one; a `tail` of 0 skips the band."""
     for component in range(len(states)):
         values = states[component]
-        mean = variance = 0.0
-        for i in range(len(weights)):
-            mean += weights[i] * values[i] if weights[i] > 0 else 0.0
-        for i in range(len(weights)):
-            variance += weights[i] * (values[i] - mean) ** 2 if weights[i] > 0 else 0.0
-        std = np.sqrt(variance)
+        mean, std = _moments(values, weights)
         out[MEAN, component], out[STD, component] = mean, std
         out[LOWER, component] = out[UPPER, component] = mean
         if tail > 0 and 1e-150 < std < np.inf:
             out[LOWER, component], out[UPPER, component] = _band(values, weights, mean, std, tail)
+
+
+@kernel
+def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The mean and std. A particle with no weight may hold NaN."""
+    mean = variance = 0.0
+    for i in range(len(weights)):
+        mean += weights[i] * values[i] if weights[i] > 0 else 0.0
+    for i in range(len(weights)):
+        variance += weights[i] * (values[i] - mean) ** 2 if weights[i] > 0 else 0.0
+    return mean, np.sqrt(variance)
 
 
 @kernel
@@ -63,11 +70,10 @@ def _quantile(
         if mass[b] > 0 and total < level:
             chosen, below = b, total
         total += mass[b]
-    count = 0
-    for i in range(len(bins)):
-        if bins[i] == chosen and weights[i] > 0:
-            members[0, count], members[1, count] = values[i], weights[i]
-            count += 1
+    places, count = np.empty(len(bins), np.uint32), 0
+    for k in range(find_all(bins, chosen, places)):
+        members[0, count], members[1, count] = values[places[k]], weights[places[k]]
+        count += members[1, count] > 0
     return _select(members[0, :count], members[1, :count], level - below)
 
 

@@ -8,12 +8,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import soundfile
-import soxr
 
 _BLOCK = 8192
 _LONGEST_HEADER = 16384
 _FORMAT_OF = {"aif": "AIFF", "oga": "OGG", "opus": "OGG", "wave": "WAV"}
 _DEPTHS = ("PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
+_ENDINGS = {"wav", "flac", "ogg", "mp3", "aiff", "au", "caf", "m4a", "aac", *_FORMAT_OF}
+
+
+def named_as_audio(path: str | Path) -> bool:
+    """Whether a file that cannot be read as audio should be reported as such."""
+    return Path(path).suffix[1:].lower() in _ENDINGS
 
 
 class _Sequential(soundfile.SoundFile):
@@ -69,16 +74,9 @@ class AudioReader:
             done += len(block)
             yield block
 
-    def mono(self, rate: int | None = None, size: int = _BLOCK) -> Iterator[np.ndarray]:
-        """The mean of the channels at `rate`, aligned with the file. Non-finite samples are 0."""
-        mixed = (np.where(np.isfinite(b), b, 0).mean(axis=1) for b in self.blocks(size))
-        if rate is None or rate == self.rate:
-            yield from mixed
-            return
-        resampler = soxr.ResampleStream(self.rate, rate, 1, dtype="float64")
-        for block in mixed:
-            yield resampler.resample_chunk(block)
-        yield resampler.resample_chunk(np.empty(0), last=True)
+    def mono(self, size: int = _BLOCK) -> Iterator[np.ndarray]:
+        """The mean of the channels. Non-finite samples are 0."""
+        return (np.where(np.isfinite(b), b, 0).mean(axis=1) for b in self.blocks(size))
 
 
 @contextlib.contextmanager

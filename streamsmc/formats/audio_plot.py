@@ -4,21 +4,20 @@ from pathlib import Path
 
 import numpy as np
 
+from streamsmc.formats.pictures import Picture
+
 _COLUMNS = 2048
 _RANGE_DB = 70
 
 
-class SpectrumPlot:
+class SpectrumPlot(Picture):
     """Keeps the sum of each run of spectra, and doubles the runs' length when it is full."""
 
-    def __init__(self, path: str | Path, title: str, frequencies: np.ndarray) -> None:
-        self._path, self._title, self._frequencies = Path(path), title, frequencies
+    def __init__(self, path: Path, title: str, frequencies: np.ndarray) -> None:
+        super().__init__(path, title)
+        self._frequencies = frequencies
         self._sums, self._counts = np.zeros((_COLUMNS, len(frequencies))), np.zeros(_COLUMNS)
         self._run, self._rows = 1, 0
-        if not self._path.parent.is_dir():
-            raise ValueError(f"{path} cannot be written: there is no folder {self._path.parent}")
-        if self._path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-            raise ValueError(f"{path} has no picture's ending; use .png, .svg, .pdf or .jpg")
 
     def add(self, spectra: np.ndarray) -> None:
         for spectrum in spectra:
@@ -32,11 +31,9 @@ class SpectrumPlot:
             self._rows += 1
 
     def save(self, seconds: float) -> None:
-        from matplotlib.figure import Figure
-
         used = max(1, np.count_nonzero(self._counts))
         levels = 10 * np.log10(self._sums[:used].T / self._counts[:used].clip(1) + 1e-30)
-        figure = Figure(figsize=(11, 4.5), layout="constrained")
+        figure = self.figure(11, 4.5)
         axes = figure.subplots()
         extent = (0, seconds or 1, 0, (self._frequencies[0] + self._frequencies[-1]) / 1000)
         top = levels.max()
@@ -44,6 +41,6 @@ class SpectrumPlot:
             levels, "magma", aspect="auto", origin="lower", extent=extent, vmin=top - _RANGE_DB
         )
         axes.set(xlabel="Time (s)", ylabel="Frequency (kHz)")
-        axes.set_title(self._title, parse_math=False)
+        axes.set_title(self.title, parse_math=False)
         figure.colorbar(image, label="Power density (dB of full scale per Hz)")
-        figure.savefig(self._path)
+        figure.savefig(self.path)

@@ -7,21 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from streamsmc.formats.audio import AudioReader, write_audio
+from streamsmc.formats.pictures import BLUE, Picture
 
 _CLICK_RATE = 22_050  # of a click track that has no music under it
 _CLICK_SECONDS = 0.03
 _LONGEST = 6 * 3600.0  # seconds of such a track
 
 
-class BeatPlot:
+class BeatPlot(Picture):
     """The loudness of the audio or of each onset, the beats over it, and the tempo below."""
 
     def __init__(self, path: Path, title: str) -> None:
-        if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-            raise ValueError(f"--plot {path} has no known ending; use .png, .svg or .pdf")
-        if not path.parent.is_dir():
-            raise ValueError(f"--plot {path}: there is no folder {path.parent}")
-        self._path, self._title, self._peaks = path, title, [np.empty((2, 0))]
+        super().__init__(path, title)
+        self._peaks = [np.empty((2, 0))]
 
     def add(self, times: np.ndarray, heights: np.ndarray) -> None:
         self._peaks.append(np.array([times, heights]))
@@ -31,20 +29,19 @@ class BeatPlot:
         self.add(start + edges / rate, np.maximum.reduceat(np.abs(samples), edges))
 
     def save(self, beats: np.ndarray, tempo: np.ndarray) -> None:
-        from matplotlib.figure import Figure
-
         times, heights = np.hstack(self._peaks)
-        figure = Figure(figsize=(12, 5), layout="constrained")
+        figure = self.figure(12, 5)
         above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
         above.vlines(times, 0, heights, color="0.6", linewidth=0.8, label="input")
         span = above.get_xaxis_transform()
-        above.vlines(beats, 0, 1, "#0b63ce", linewidth=0.8, transform=span, label="beats")
-        above.set(title=self._title.replace("$", r"\$"), yticks=[], ylim=(0, None))
+        above.vlines(beats, 0, 1, BLUE, linewidth=0.8, transform=span, label="beats")
+        above.set_title(self.title, parse_math=False)
+        above.set(yticks=[], ylim=(0, None))
         above.legend(loc="upper right")
         dots = below.scatter(*tempo.T[:2], c=tempo[:, 2], s=12, cmap="Blues", vmin=-0.3, vmax=1)
         below.set(xlabel="seconds", ylabel="beats a minute", ylim=(45, 225))
         figure.colorbar(dots, ax=below, label="confidence", pad=0.01).ax.set_ylim(0, 1)
-        figure.savefig(self._path, dpi=130)
+        figure.savefig(self.path)
 
 
 def write_clicks(path: Path, beats: np.ndarray, music: str | None) -> None:

@@ -16,6 +16,7 @@ Reason = Literal["syntax", "nesting", "batch", "value", "time", "key"]
 
 ABSENT: Any = object()
 
+_CONTAINERS = frozenset([dict, list])
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _MARKS = (codecs.BOM_UTF8, *_UTF16_MARKS)
 _PADDING = " \t\r\n\0"  # Firmware written in C often sends the string's terminator too.
@@ -127,13 +128,14 @@ def _unpack(payload: bytes) -> Any:
 
 
 def _check_nesting(document: Any) -> None:
-    level = [document] if type(document) in (dict, list) else []
+    level = [document] if type(document) in _CONTAINERS else []
     for _ in range(MAX_NESTING):
         level = [
             child
             for node in level
+            if type(node) is dict or not _CONTAINERS.isdisjoint(map(type, node))
             for child in (node.values() if type(node) is dict else node)
-            if type(child) in (dict, list)
+            if type(child) in _CONTAINERS
         ]
         if not level:
             return

@@ -1,6 +1,5 @@
 """The estimate message, as docs/messages.md specifies it."""
 
-from collections.abc import Mapping
 from typing import Any, Literal
 from urllib.parse import quote
 
@@ -13,56 +12,62 @@ from streamsmc.formats.documents import parse
 from streamsmc.formats.values import brief
 
 VERSION = 1
+_PACKED_FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
 
 Encoding = Literal["json", "msgpack"]
 Layout = Literal["rows", "columns"]
 
 
 def encode(
-    stream: str,
-    estimates: Estimates,
-    *,
-    encoding: Encoding = "msgpack",
-    layout: Layout = "rows",
-    extra: Mapping[str, Any] | None = None,
+    stream: str, estimates: Estimates, *, encoding: Encoding = "msgpack", layout: Layout = "rows"
 ) -> list[bytes]:
-    """A message for each estimate, or with `columns` one for all. Each ends with `extra`."""
-    return [pack(m, encoding) for m in build(stream, estimates, layout=layout, extra=extra)]
-
-
-def build(
-    stream: str,
-    estimates: Estimates,
-    *,
-    layout: Layout = "rows",
-    extra: Mapping[str, Any] | None = None,
-) -> list[dict[str, Any]]:
-    """The messages as plain values."""
+    """A message for each estimate, or with `columns` one for all."""
     if not len(estimates):
         return []
-    names = estimates.names
-    index, time = estimates.index.tolist(), estimates.time.tolist()
-    paths = estimates.paths
-    groups = {
-        "mean": estimates.mean,
-        "std": estimates.std,
-        "lower": estimates.lower,
-        "upper": estimates.upper,
-        "paths": None if paths is None else paths.transpose(0, 2, 1),
-    }
-    if layout == "columns":
-        index, time = [index], [time]
-        groups = {k: v.swapaxes(0, 1)[np.newaxis] for k, v in groups.items() if v is not None}
+    if layout == "rows":
+        return [pack(message, encoding) for message in _rows(stream, estimates)]
+    message = _header(stream, estimates.index.tolist(), np.ascontiguousarray(estimates.time))
+    for group, values in _groups(estimates):
+        columns = np.ascontiguousarray(values.swapaxes(0, 1))
+        message[group] = dict(zip(estimates.names, columns, strict=True))
+    if encoding == "json":
+        return [pack(message, encoding)]
+    return [_pack_arrays(message, msgpack.Packer())]
 
-    messages = [
-        {"version": VERSION, "stream": stream, "index": at, "time": moment}
-        for at, moment in zip(index, time, strict=True)
-    ]
-    for group, values in groups.items():
-        if values is not None:
-            for message, row in zip(messages, values.tolist(), strict=True):
-                message[group] = dict(zip(names, row, strict=True))
-    return [{**message, **extra} for message in messages] if extra else messages
+
+def _rows(stream: str, estimates: Estimates) -> list[dict[str, Any]]:
+    stamps = zip(estimates.index.tolist(), estimates.time.tolist(), strict=True)
+    messages = [_header(stream, index, time) for index, time in stamps]
+    for group, values in _groups(estimates):
+        for message, row in zip(messages, values.tolist(), strict=True):
+            message[group] = dict(zip(estimates.names, row, strict=True))
+    return messages
+
+
+def _header(stream: str, index: Any, time: Any) -> dict[str, Any]:
+    return {"version": VERSION, "stream": stream, "index": index, "time": time}
+
+
+def _groups(estimates: Estimates) -> list[tuple[str, np.ndarray]]:
+    """Arrays [step, component, ...]."""
+    groups = [(name, getattr(estimates, name)) for name in ("mean", "std", "lower", "upper")]
+    if estimates.paths is not None:
+        groups.append(("paths", estimates.paths.swapaxes(1, 2)))
+    return [(name, values) for name, values in groups if values is not None]
+
+
+def _pack_arrays(value: Any, packer: msgpack.Packer) -> bytes:
+    """msgpack that takes floats straight from arrays, several times faster than through lists."""
+    if isinstance(value, dict):
+        items = [packer.pack(key) + _pack_arrays(item, packer) for key, item in value.items()]
+        return b"".join([packer.pack_map_header(len(items)), *items])
+    if not isinstance(value, np.ndarray):
+        return packer.pack(value)
+    if value.ndim > 1:
+        return packer.pack(value.tolist())
+    floats = np.empty(len(value), _PACKED_FLOAT)
+    floats["tag"], floats["value"] = 0xCB, value
+    return packer.pack_array_header(len(value)) + floats.tobytes()
 
 
 def pack(message: Any, encoding: Encoding) -> bytes:

@@ -11,8 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from streamsmc.formats import influx, senml
 from streamsmc.formats.documents import ABSENT, PayloadError, check_batch, lookup, parse, to_text
-from streamsmc.formats.timestamps import TimeUnit, find_zone, to_seconds
-from streamsmc.formats.values import MISSING_WORDS, brief, to_number
+from streamsmc.formats.timestamps import TimeUnit, epochs_to_seconds, find_zone, to_seconds
+from streamsmc.formats.values import MISSING_WORDS, all_finite, brief, to_number
 
 __all__ = ["PayloadError", "PayloadFormat", "Readings", "decode"]
 
@@ -107,23 +107,25 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
             values = _values(record, path, size)
             if not values:
                 continue
-            total += len(values)
+            width = len(path) if isinstance(path, list) else size
+            count = len(values) // width
+            total += count
             check_batch(total)
             if times is None:
                 times, stamped = _times(spec, record, arrival)
             rows = streams.setdefault((key, field, stamped), _Rows([], [], {}))
             rows.values.extend(values)
-            rows.times.extend(_align(times, len(values), "times", spread=not stamped))
+            rows.times.extend(_align(times, count, "times", spread=not stamped))
             for name, source in spec.inputs.items():
                 given = _numbers(lookup(record, source), source)
-                rows.inputs.setdefault(name, []).extend(_align(given, len(values), source))
+                rows.inputs.setdefault(name, []).extend(_align(given, count, source))
     return [
         Readings(
             key,
             field,
             np.array(rows.times),
-            np.array(rows.values),
-            {name: np.array(column) for name, column in rows.inputs.items()},
+            np.array(rows.values, float).reshape(len(rows.times), -1),
+            {name: np.array(column, float) for name, column in rows.inputs.items()},
             stamped,
         )
         for (key, field, stamped), rows in streams.items()
@@ -132,7 +134,7 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
 
 class _Rows(NamedTuple):
     times: list[float]
-    values: list[list[float]]
+    values: list[float]
     inputs: dict[str, list[float]]
 
 
@@ -193,10 +195,10 @@ def _key(record: Any, paths: str | list[str]) -> Any:
     )
 
 
-def _values(record: Any, path: str | list[str] | None, size: int) -> list[list[float]]:
-    """The rows of readings at a path, or at one path for each component."""
+def _values(record: Any, path: str | list[str] | None, size: int) -> list[float]:
+    """The readings at a path, or at one path for each component, one row after another."""
     if record is None:
-        return [[math.nan] * (len(path) if isinstance(path, list) else size)]
+        return [math.nan] * (len(path) if isinstance(path, list) else size)
     if isinstance(path, list):
         found = [lookup(record, part) for part in path]
         columns = {at: _numbers(f, path[at]) for at, f in enumerate(found) if f is not ABSENT}
@@ -207,7 +209,7 @@ def _values(record: Any, path: str | list[str] | None, size: int) -> list[list[f
             _align(columns.get(at, [math.nan]), count, part, spread=found[at] in (ABSENT, None))
             for at, part in enumerate(path)
         ]
-        return [list(row) for row in zip(*aligned, strict=True)]
+        return [value for row in zip(*aligned, strict=True) for value in row]
 
     if path is None and type(record) is dict and "value" not in record:
         raise PayloadError(
@@ -219,23 +221,25 @@ def _values(record: Any, path: str | list[str] | None, size: int) -> list[list[f
         return []
     if type(reading) is not list:
         if size == 1:
-            return [_numbers(reading, name)]
+            return _numbers(reading, name)
         reading = [reading]
     elif size > 1 and reading and not any(type(item) is list for item in reading):
         reading = [reading]
     check_batch(len(reading))
+    if size == 1 and all_finite(reading):
+        return reading
     rows = [[math.nan] * size if _is_missing(item) else _numbers(item, name) for item in reading]
     for row in rows:
         if len(row) != size:
             raise PayloadError("value", f"{name} has {len(row)} numbers; the model takes {size}")
-    return rows
+    return [value for row in rows for value in row]
 
 
 def _numbers(found: Any, name: str) -> list[float]:
     try:
         if type(found) is not list:
             return [math.nan if found is ABSENT else to_number(found)]
-        return [to_number(item) for item in found]
+        return found if all_finite(found) else [to_number(item) for item in found]
     except ValueError as error:
         raise PayloadError("value", f"{name}: {error}") from None
 
@@ -244,6 +248,8 @@ def _times(spec: PayloadFormat, record: Any, arrival: float) -> tuple[list[float
     found = ABSENT if spec.time is None else lookup(record, spec.time)
     if type(found) is list:
         check_batch(len(found))
+        if spec.time_format is None and (seconds := epochs_to_seconds(found, spec.time_unit)):
+            return seconds, True
         return [_time(spec, stamp, arrival) for stamp in found], True
     if _is_missing(found):
         return [arrival], False

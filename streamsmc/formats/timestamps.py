@@ -8,7 +8,7 @@ from functools import cache
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from streamsmc.formats.values import brief
+from streamsmc.formats.values import all_finite, brief
 
 TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -101,6 +101,18 @@ def to_seconds(
         pass
     expected = f"of the form {pattern!r}" if pattern else "an epoch number or an ISO 8601 date"
     raise ValueError(f"{brief(stamp)} is not {expected}")
+
+
+def epochs_to_seconds(stamps: list, unit: TimeUnit) -> list[float] | None:
+    """`to_seconds` of each, at once. None unless they are all sound epoch numbers in one unit."""
+    if not (stamps and set(map(type, stamps)) <= {int, float} and all_finite(stamps)):
+        return None
+    low, high = min(stamps), max(stamps)
+    units = {unit_of(low), unit_of(high)} if unit == "auto" else {unit}
+    scale = PER_SECOND[units.pop()]
+    if units or low < 0 or high / scale >= LARGEST_TIME:
+        return None
+    return [stamp / scale for stamp in stamps]
 
 
 def _date(text: str) -> datetime:

@@ -35,6 +35,14 @@ def to_number(value: object) -> float:
         return math.nan
 
 
+def all_finite(values: list) -> bool:
+    """Whether `to_number` would leave them all as they are. It is far quicker than asking each."""
+    try:
+        return math.isfinite(math.fsum(values))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
 def _from_text(text: str) -> float:
     plain = text.strip().replace("\N{MINUS SIGN}", "-")
     if plain.lower() in MISSING_WORDS:

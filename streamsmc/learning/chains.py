@@ -1,9 +1,8 @@
 """The exact E-step for a model with a few states: Baum and Welch's (Rabiner, 1989)."""
 
-from itertools import product
-
 import numpy as np
 
+from streamsmc.filtering.chain import enumerate_states
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs, Terms, evaluate, terms_of
 from streamsmc.math import exp
@@ -20,10 +19,8 @@ class ChainSeries:
     def __init__(self, space: Space, steps: np.ndarray, sizes: list[int]) -> None:
         self.space, self.steps, self.sizes = space, steps, sizes
         self.compiled = CompiledModel(space.model(space.start))
-        grid = np.array(list(product(*map(range, sizes))), float).T.copy()
-        count = grid.shape[1]
-        self._ends = grid.repeat(count, axis=1), np.tile(grid, count)
-        self._joint = np.empty((len(steps), count, count))
+        grid, self._ends = enumerate_states(sizes)
+        self._joint = np.empty((len(steps), grid.shape[1], grid.shape[1]))
 
     def head(self, count: int) -> "ChainSeries":
         return ChainSeries(self.space, self.steps[:count], self.sizes)

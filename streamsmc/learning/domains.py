@@ -7,14 +7,14 @@ Any other limit acts as a wall, from which the optimisers step back.
 
 import dataclasses
 from functools import lru_cache
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from streamsmc.learning.coordinates import Coordinates, Covariance, Interval, Probabilities
 from streamsmc.learning.trials import REFUSALS, Trials
-from streamsmc.modeling.functions import methods
+from streamsmc.modeling.functions import methods, names_in
 from streamsmc.modeling.tables import as_table
 
 _NEAR = 1e-6
@@ -29,16 +29,11 @@ def names_read(model: Any, *roles: str) -> set[str]:
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
         if isinstance(function, FunctionType) and function not in seen:
             seen.add(function)
-            names = _names(function.__code__)
+            names = names_in(function.__code__)
             found |= names
             waiting += [members.get(name) or function.__globals__.get(name) for name in names]
             waiting += [cell.cell_contents for cell in function.__closure__ or ()]
     return found
-
-
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 @lru_cache(maxsize=256)  # a daemon makes a smoother of the same model for each stream

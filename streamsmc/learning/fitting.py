@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.steps import StepMaker
+from streamsmc.filtering.steps import series_steps
 from streamsmc.learning.search import search
 from streamsmc.learning.series import Series, series_for
 from streamsmc.learning.space import Space
 from streamsmc.learning.updates import Direct, ExpectationMaximization, Gradient
 from streamsmc.math.random import resolve_seed
-from streamsmc.modeling.definition import check_model
+from streamsmc.modeling.definition import check_model, require_plain
 from streamsmc.modeling.outline import outline
 
 METHODS = {"em": ExpectationMaximization, "gradient": Gradient}
@@ -82,11 +82,7 @@ def fit(
         raise ValueError(f"method is {method!r}; it must be one of {', '.join(METHODS)}")
     if not isinstance(iterations, numbers.Integral) or iterations < 1:
         raise ValueError(f"iterations is {iterations!r}; it must be a whole number, 1 or more")
-    if hasattr(model, "_engine"):
-        raise ValueError(
-            f"fit is for an @smc.model such as level or volatility; {type(model).__name__} has "
-            "an engine of its own (sensor and track tune themselves)"
-        )
+    require_plain(model, "fit")
     steps = _steps(model, ys, times, inputs)
     series = series_for(Space(model, fixed, free, bounds), steps, particles, resolve_seed(seed))
     with _Trace(series.space, progress) as trace, np.errstate(all="ignore"):
@@ -108,10 +104,9 @@ def fit(
 
 
 def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
-    shapes, optional = outline(model), getattr(model, "inputs_optional", False)
-    maker = StepMaker(shapes.observation_size, shapes.input_names, optional)
-    steps = maker.many(ys, times, inputs, 0, 0.0)
-    ys = steps[:, -maker.size :]
+    shapes = outline(model)
+    steps = series_steps(model, shapes, () if ys is None else ys, times, inputs)
+    ys = steps[:, -shapes.observation_size :]
     seen = (~np.isnan(ys).all(axis=1)).sum()
     if seen < 2:
         raise ValueError(f"fitting needs 2 or more readings that are not missing, not {seen}")

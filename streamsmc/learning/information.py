@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamsmc.filtering.draws import resampled
 from streamsmc.filtering.particle import ParticleFilter
-from streamsmc.filtering.resampling import systematic
 from streamsmc.learning.terms import POINT_MASS
 from streamsmc.modeling.kernels import run
 
@@ -20,8 +20,8 @@ def simulated_information(
     right scale however badly the model fits the real readings.
     """
     model, ring, before = source.compiled, source.ring, (t - 1) % source.options.capacity
-    step, parents = ring.steps[t % source.options.capacity], np.empty(_DRAWS, np.uint32)
-    systematic(ring.weights[before], source.key(t, _PARENTS), parents)
+    step = ring.steps[t % source.options.capacity]
+    parents = resampled(ring.weights[before], source.key(t, _PARENTS), _DRAWS)
     given = np.ascontiguousarray(ring.states[before][:, parents])
     information, densities = np.zeros((len(gaps), len(gaps))), np.empty((len(gaps), 2, _DRAWS))
     for role, purpose in (("transition", _STATES), ("observation", _READINGS)):

@@ -6,11 +6,12 @@ copies and keeps the mean and covariance. It runs beside the smoother's filter, 
 
 import numpy as np
 
-from streamsmc.filtering.resampling import effective_size, systematic
+from streamsmc.filtering.draws import normals, resampled
+from streamsmc.filtering.resampling import effective_size
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.math.arrays import assign
 from streamsmc.math.compiling import kernel
-from streamsmc.math.random import derive, fill_normal
+from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.kernels import run
 
@@ -74,8 +75,7 @@ class LiuWest:
         self.states[:] = ring.states[slot].T[self._select(t, ring.weights[slot])]
 
     def _select(self, t: int, weights: np.ndarray) -> np.ndarray:
-        chosen = np.empty(len(weights), np.uint32)
-        systematic(weights, self.source.key(t, _SELECT), chosen)
+        chosen = resampled(weights, self.source.key(t, _SELECT))
         self.log_weights[:], self.weights[:] = 0.0, 1 / len(weights)
         return chosen
 
@@ -84,8 +84,7 @@ class LiuWest:
         offsets = self.points - mean
         cov = offsets.T @ offsets / len(offsets)
         cov = (1 - _SHRINK**2) * cov + np.diag((least**2 - cov.diagonal()).clip(0))
-        noise = np.empty(offsets.shape)
-        fill_normal(self.source.key(t, _JITTER), noise.reshape(-1))
+        noise = normals(self.source.key(t, _JITTER), *offsets.shape)
         factor = np.linalg.cholesky(cov + np.diag(1e-9 * cov.diagonal() + 1e-300))
         moved = mean + _SHRINK * offsets + (noise - noise.mean(axis=0)) @ factor.T
         self.points[:] = moved.clip(self.position.lowest, self.position.highest)

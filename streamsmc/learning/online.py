@@ -12,6 +12,7 @@ from streamsmc.learning.recursive import OnlineEM, RecursiveLikelihood
 from streamsmc.learning.review import Review
 from streamsmc.learning.space import Space
 from streamsmc.modeling.compiled import INDEX
+from streamsmc.modeling.definition import require_plain
 from streamsmc.smoothing.particle import ParticleSmoother
 
 
@@ -39,11 +40,7 @@ class LearningFilter(ParticleFilter):
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         settings = options.learn or {}
-        if hasattr(model, "_engine"):
-            raise ValueError(
-                f"learn is for an @smc.model such as level or volatility; {type(model).__name__} "
-                "has an engine of its own, so leave it out (sensor and track tune themselves)"
-            )
+        require_plain(model, "learn")
         if options.method == "exact":
             raise ValueError('learn needs particles, so method cannot be "exact"')
         super().__init__(model, options, seed)

@@ -59,7 +59,7 @@ def _draw_parents(
     slot, before = t % len(ring.steps), (t - 1) % len(ring.steps)
     for i in range(parents.shape[1]):
         parents[1, i] = i
-    backward.metropolis(f, ring, t - 1, key, parents)
+    backward.sample(f, ring, t - 1, key, parents)
     for i in range(parents.shape[1]):
         parents[1, i] = parents[0, i] if ring.restarted[slot] else ring.ancestors[slot, i]
     states = np.empty((2, ring.states.shape[1], parents.shape[1]))

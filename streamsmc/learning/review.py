@@ -6,8 +6,8 @@ orders of magnitude: the filter loses the state, and its gradients then mean not
 
 import numpy as np
 
-from streamsmc.filtering.forward import COLLAPSE
-from streamsmc.filtering.resampling import systematic
+from streamsmc.filtering.draws import resampled
+from streamsmc.filtering.health import COLLAPSE
 from streamsmc.learning.position import Position
 from streamsmc.learning.search import search
 from streamsmc.learning.series import ParticleSeries
@@ -65,8 +65,7 @@ class Review:
         """Start a new stretch after step t."""
         self.counts[0] = 0
         ring, slot = self.source.ring, t % self.source.options.capacity
-        chosen = np.empty(self.source.options.particles, np.uint32)
-        systematic(ring.weights[slot], self.source.key(t, _CLOUD), chosen)
+        chosen = resampled(ring.weights[slot], self.source.key(t, _CLOUD))
         self.cloud[:] = ring.states[slot][:, chosen]
 
     def _review(self, t: int, steps: np.ndarray) -> bool:

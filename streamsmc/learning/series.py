@@ -43,7 +43,7 @@ class ParticleSeries:
         cloud: np.ndarray | None = None,
     ) -> None:
         self.space, self.steps, self.particles, self.cloud = space, steps, particles, cloud
-        options = filter_options(min(len(steps), _BLOCK + _OVERLAP), particles)
+        options = Options(lag=min(len(steps), _BLOCK + _OVERLAP), particles=particles)
         self._filter = ParticleFilter(space.model(space.start), options, seed)
         self.compiled = self._filter.compiled
 
@@ -99,7 +99,7 @@ class ParticleSeries:
             chosen = np.empty((count - before, draws), np.uint32)
             slots = np.arange(before, count) % len(ring.steps)
             systematic(ring.weights[slots[-1]], derive(source.key(first, -3), 0, 0), chosen[-1])
-            backward.metropolis(transition, ring, before, source.key(first, -4), chosen)
+            backward.sample(transition, ring, before, source.key(first, -4), chosen)
             states = ring.states[slots[:, None], :, chosen].swapaxes(1, 2)
             later[first:stop] = states[first - before : stop - before]
             earlier[before + 1 : stop] = states[: stop - before - 1]
@@ -130,7 +130,7 @@ class KalmanSeries:
     def __init__(self, space: Space, steps: np.ndarray) -> None:
         self.space, self.steps = space, steps
         self.compiled = CompiledModel(space.model(space.start))
-        self._kalman = Kalman(self.compiled, filter_options(len(steps), 1), 0)
+        self._kalman = Kalman(self.compiled, Options(lag=len(steps), particles=1), 0)
 
     def head(self, count: int) -> "KalmanSeries":
         return KalmanSeries(self.space, self.steps[:count])
@@ -198,21 +198,3 @@ def _put(space: Space, point: np.ndarray, compiled: CompiledModel) -> bool:
     if (parameters := space.parameters(point)) is not None:
         compiled.parameters[:] = parameters
     return parameters is not None
-
-
-def filter_options(lag: int, particles: int) -> Options:
-    return Options(
-        lag=lag,
-        block=1,
-        method="backward",
-        particles=particles,
-        interval=None,
-        paths=0,
-        max_lag=1,
-        filter="auto",
-        resampling="systematic",
-        resample_below=0.5,
-        moves=0,
-        summation="auto",
-        tolerance=1e-6,
-    )

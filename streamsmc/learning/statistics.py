@@ -1,6 +1,7 @@
 """A model's own M-step, from its methods `statistics` and `maximize`."""
 
-from collections.abc import Callable
+from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,14 @@ from streamsmc.math.arrays import assign
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.columns import loader, store
 from streamsmc.modeling.compiled import CompiledModel, step_type
-from streamsmc.modeling.definition import Step, require
-from streamsmc.modeling.errors import from_exception, mistake
+from streamsmc.modeling.definition import require
+from streamsmc.modeling.errors import mistake
 from streamsmc.modeling.kernels import compile_loop, run
 from streamsmc.modeling.laws import draw
-from streamsmc.modeling.outline import PlainGenerator
-from streamsmc.modeling.records import flatten, is_numeric, type_of
+from streamsmc.modeling.records import flatten, is_numeric, shaped_like, type_of
+from streamsmc.modeling.trial import PlainGenerator, trial_step, trying
 
 _TRIALS = 10
-_LOADED: dict[tuple, Any] = {}
 
 
 class Statistics:
@@ -29,17 +29,18 @@ class Statistics:
     def __init__(self, compiled: CompiledModel, space: Space) -> None:
         self.space, model, outline = space, compiled.model, compiled.outline
         require(type(model), "maximize(self, means)")
-        x, y = (_like(outline.values[role], np.ones) for role in ("initial", "observation"))
-        self._step = Step(1, 1.0, 1.0, (1.0,) * len(outline.input_names))
-        try:
+        x, y = (
+            shaped_like(outline.values[role], repeat(np.float64(1)))
+            for role in ("initial", "observation")
+        )
+        self._step = trial_step(outline.input_names)
+        with trying(model.statistics):
             self._example = model.statistics(x, x, y, self._step)
-        except Exception as error:
-            raise from_exception(model.statistics, error) from None
         if not is_numeric(self._example):
             raise mistake(model.statistics, "must return a tuple of numbers")
         self.size = len(flatten(self._example))
         step = types.Tuple([step_type(len(outline.input_names)), type_of(y)])
-        self.address = _load(model, (type_of(model), step, type_of((x, x)))).address
+        self.address = _load(type_of(model), step, type_of((x, x))).address
 
     def means(self, parameters: np.ndarray, pairs: Pairs) -> np.ndarray:
         return _means(self.address, parameters, pairs, self.size)
@@ -58,7 +59,7 @@ class Statistics:
         """What `maximize` says. Means that it cannot solve for give nothing."""
         try:
             with np.errstate(all="ignore"):
-                found = model.maximize(_like(self._example, lambda _: means))
+                found = model.maximize(shaped_like(self._example, means))
         except (ArithmeticError, ValueError):
             return {}
         if not isinstance(found, dict) or not found.keys() <= vars(model).keys():
@@ -77,17 +78,8 @@ class Statistics:
         return point
 
 
-def _like(example: Any, numbers: Callable[[int], np.ndarray]) -> Any:
-    """Tuples nested as the example's are, holding the floats that `numbers(count)` gives."""
-
-    def fill(part: Any) -> Any:
-        return tuple(map(fill, part)) if isinstance(part, tuple) else next(values)
-
-    values = iter(numbers(len(flatten(example))))
-    return fill(example)
-
-
-def _load(owner: Any, kinds: tuple) -> Any:
+@cache
+def _load(*kinds: Any) -> Any:
     load_model, load_step, load_pair = map(loader, kinds)
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
@@ -97,12 +89,10 @@ def _load(owner: Any, kinds: tuple) -> Any:
             store(values, n, i, model.statistics(previous, x, y, step))
         return 1
 
-    if kinds not in _LOADED:
-        method = type(owner).statistics
-        _LOADED[kinds] = compile_loop(
-            loop, kinds[0], method, label="statistics", built_in=__file__, variant=kinds
-        )
-    return _LOADED[kinds]
+    method = kinds[0].cls.statistics
+    return compile_loop(
+        loop, kinds[0], method, label="statistics", built_in=__file__, variant=kinds
+    )
 
 
 @kernel

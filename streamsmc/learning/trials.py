@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.modeling.checks import check_law
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Bernoulli, Categorical
 from streamsmc.modeling.laws import draw, log_density
-from streamsmc.modeling.outline import PlainGenerator, check_law, outline
+from streamsmc.modeling.outline import outline
 from streamsmc.modeling.records import flatten, is_record
+from streamsmc.modeling.trial import PlainGenerator
 
 REFUSALS = (ValueError, ArithmeticError, AssertionError)
 _COUNT = 24

@@ -28,10 +28,10 @@ def smooth(
     f: Filter,
     sampled: bool | None,
     ring: Ring,
+    trail: np.ndarray,
     first: int,
     count: int,
     summaries: np.ndarray,
-    trail: np.ndarray,
 ) -> None:
     """Summarise steps from `first`, given `count` steps.
 
@@ -77,12 +77,8 @@ def _choose(
     """Move `picks` on from the true ancestors, and leave their smoothed particles in `chosen`."""
     settings, n = f.settings[0], len(picks)
     exact = settings.offers == EVERY_PARTICLE
-    pool, offers, fits, offered = (
-        np.empty_like(picks),
-        np.empty_like(picks),
-        np.empty(n),
-        np.empty(n),
-    )
+    pool, offers = np.empty_like(picks), np.empty_like(picks)
+    fits, offered = np.empty(n), np.empty(n)
     if exact:
         fits[:] = -np.inf
     elif settings.offers:

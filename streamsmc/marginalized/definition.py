@@ -1,16 +1,12 @@
 """The decorator that defines a conditionally linear Gaussian model."""
 
-from functools import partialmethod
 from typing import Any, TypeVar, dataclass_transform
 
-import numpy as np
-
 from streamsmc.filtering.engine import Options
-from streamsmc.filtering.steps import StepMaker
 from streamsmc.marginalized.compiled import CompiledLinear
 from streamsmc.marginalized.engine import LinearSmoother
 from streamsmc.marginalized.sampling import simulate
-from streamsmc.modeling.definition import require, with_parameters
+from streamsmc.modeling.definition import require, with_engine
 
 T = TypeVar("T")
 
@@ -47,18 +43,8 @@ def conditionally_linear(cls: type[T]) -> type[T]:
         "linear_transition(self, u, x, step)",
         "observation(self, u, x, step)",
     )
-    for name, hook in {"_engine": _engine, "_simulate": _simulate}.items():
-        setattr(cls, name, partialmethod(hook))  # a plain method would count as the model's code
-    return with_parameters(cls)
+    return with_engine(cls, _engine, simulate)
 
 
 def _engine(model: Any, options: Options, seed: int) -> LinearSmoother:
     return LinearSmoother(CompiledLinear(model), options, seed)
-
-
-def _simulate(model: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    compiled = CompiledLinear(model)
-    linear, optional = compiled.outline.linear, getattr(model, "inputs_optional", False)
-    maker = StepMaker(linear.observation_size, linear.input_names, optional)
-    missing = np.full((len(times), linear.observation_size), np.nan)
-    return simulate(compiled, maker.many(missing, times, inputs, 0, 0.0), seed)

@@ -6,14 +6,18 @@ from statistics import NormalDist
 import numpy as np
 
 from streamsmc.filtering.engine import RESAMPLING, Options
-from streamsmc.filtering.ring import Ring, allocate
+from streamsmc.filtering.health import health_of, new_totals
+from streamsmc.filtering.refusals import require_density, restrict
+from streamsmc.filtering.ring import Ring, allocate, count_ancestors
 from streamsmc.marginalized import backward, forward
 from streamsmc.marginalized.compiled import CompiledLinear
 from streamsmc.marginalized.sampling import continue_paths
 from streamsmc.modeling.compiled import INDEX, INPUTS
-from streamsmc.modeling.errors import mistake
+from streamsmc.smoothing.sliding import Kernels, bind
 
 _OFFERS = {"genealogy": 0, "backward": 1, "backward-exact": backward.EVERY_PARTICLE}
+# Regimes are enumerated and thinned, never drawn or resampled.
+_THINNED: dict = {"filter": ("auto",), "resampling": ("systematic",), "resample_below": (0.5,)}
 _NO_TRAIL = np.empty((0, 0, 0))
 
 
@@ -31,14 +35,17 @@ class LinearSmoother:
         self.observation_size = outline.linear.observation_size
         self.behaviour = outline.sampled.behaviour + outline.linear.behaviour
         self._sampled = None if outline.regimes else True
-        self._check_options()
+        restrict(
+            options, "this model", method=tuple(_OFFERS), **_THINNED if outline.regimes else {}
+        )
+        require_density(self.model, outline.sampled, options)
 
         fields, count = self.compiled.particle_size, options.particles
         step_size = INPUTS + len(self.input_names) + self.observation_size
         self.ring = allocate(options.capacity, step_size, fields, count)
         self.ring.weights[-1] = 1 / count
         self.seed = np.array([seed])
-        self.totals = np.array([0.0, count, 0.0, 0.0])
+        self.totals = new_totals(count)
         self.path_ends = np.zeros((fields, options.paths))
 
     @property
@@ -48,21 +55,20 @@ class LinearSmoother:
 
     @property
     def health(self) -> tuple[float, float, int]:
-        log_likelihood, effective_size, collapses, _ = self.totals.tolist()
-        return log_likelihood, effective_size, int(collapses)
+        return health_of(self.totals)
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
         forward.advance(self._filter, self._sampled, self.ring, steps, summaries)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         summaries = np.empty((stop - first, 4, len(self.names)))
-        backward.smooth(self._filter, self._sampled, self.ring, first, count, summaries, _NO_TRAIL)
+        backward.smooth(self._filter, self._sampled, self.ring, _NO_TRAIL, first, count, summaries)
         return summaries
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         trail = np.empty((count - first, self.compiled.future_size, self.options.particles))
         nothing = np.empty((0, 4, len(self.names)))
-        backward.smooth(self._filter, self._sampled, self.ring, first, count, nothing, trail)
+        backward.smooth(self._filter, self._sampled, self.ring, trail, first, count, nothing)
         steps = range(first, stop)
         return continue_paths(self.compiled, self.ring, trail, steps, self.path_ends, self.seed[0])
 
@@ -74,24 +80,16 @@ class LinearSmoother:
         forward.advance(scratch, self._sampled, ring, steps, summaries)
         return summaries
 
-    def _check_options(self) -> None:
-        options, outline = self.options, self.compiled.outline
-        allowed: dict[str, tuple] = {"method": (*_OFFERS,), "filter": ("auto",), "moves": (0,)}
-        if outline.regimes:  # regimes are enumerated and thinned, never resampled
-            allowed |= {"resampling": ("systematic",), "resample_below": (0.5,)}
-        else:
-            allowed["filter"] += ("bootstrap",)
-        for name, values in allowed.items():
-            if (value := getattr(options, name)) not in values:
-                choices = " or ".join(map(repr, values))
-                raise ValueError(f"{name} is {value!r}; for this model it must be {choices}")
-        smooths = options.method != "genealogy" and options.capacity > 2
-        if smooths and not outline.sampled.has_transition_density:
-            raise mistake(
-                self.model.transition,
-                f"has a component with no noise, so method {options.method!r} has no density to "
-                'work with; give each component some noise, or use method="genealogy"',
-            )
+    def kernels(self, emitted: int, count: int) -> Kernels:
+        return self.bound
+
+    def diversity(self, first: int, count: int) -> float:
+        return count_ancestors(self.ring, first, count)
+
+    @cached_property
+    def bound(self) -> Kernels:
+        shared = self._filter, self._sampled, self.ring
+        return bind((forward.advance, *shared), (backward.smooth, *shared, _NO_TRAIL))
 
     @cached_property
     def _filter(self) -> forward.Filter:
@@ -105,11 +103,6 @@ class LinearSmoother:
         settings["observation_size"] = self.observation_size
         settings["resample_below"] = options.resample_below
         score = -NormalDist().inv_cdf(options.tail or 0.5)
-        sizes = (
-            model.sampled_size,
-            model.outline.regimes,
-            model.size,
-            sum(1 << k for k in self._decisive),
-        )
-        settings["layout"] = (*sizes, options.tail, score)
+        sizes = model.sampled_size, model.outline.regimes, model.size
+        settings["layout"] = (*sizes, sum(1 << k for k in self._decisive), options.tail, score)
         return forward.Filter(settings, model.parameters, self.seed, self.totals)

@@ -4,14 +4,14 @@ A sampled state is drawn from its transition, as in the bootstrap filter. A regi
 each particle has one child in every regime, and the children are thinned so that none is kept
 twice (Fearnhead and Clifford, 2003). A rare regime is then tried at every step.
 
-A collapse is handled as in `filtering.forward`. A step whose dt is infinite starts afresh.
+A collapse is handled as in `filtering.repairs`. A step whose dt is infinite starts afresh.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.filtering.forward import COLLAPSE
+from streamsmc.filtering.health import COLLAPSES_IN_A_ROW, EFFECTIVE_SIZE, PATIENCE, tally
 from streamsmc.filtering.resampling import effective_size, gather, resample
 from streamsmc.filtering.ring import Ring
 from streamsmc.marginalized.mixtures import LAYOUT, summarize_cloud
@@ -22,7 +22,6 @@ from streamsmc.math.reductions import normalize
 from streamsmc.modeling.compiled import DT, INDEX
 from streamsmc.modeling.kernels import run
 
-_PATIENCE = 2
 _SELECT, _DRAW = range(2)
 
 # The engine's scalars. `draw` and `advance` are loops' addresses, for later steps and the first.
@@ -34,7 +33,6 @@ SETTINGS = np.dtype(
         ("layout", LAYOUT),
     ]
 )
-LOG_LIKELIHOOD, EFFECTIVE_SIZE, COLLAPSES, COLLAPSES_IN_A_ROW = range(4)
 
 
 class Filter(NamedTuple):
@@ -114,13 +112,10 @@ def _settle(f: Filter, step: np.ndarray, brood: _Brood) -> bool:
     """Weigh the candidates, recovering from a collapse. Returns whether they started afresh."""
     fresh = step[INDEX] == 0 or step[DT] == np.inf
     evidence = _weigh(f, step, fresh, brood)
-    collapsed = not COLLAPSE <= evidence < np.inf
-    f.totals[COLLAPSES] += collapsed
-    f.totals[COLLAPSES_IN_A_ROW] = f.totals[COLLAPSES_IN_A_ROW] + 1 if collapsed else 0
-    f.totals[LOG_LIKELIHOOD] += COLLAPSE if collapsed else evidence
+    collapsed = tally(f.totals, evidence)
     if not collapsed:
         return fresh
-    if f.totals[COLLAPSES_IN_A_ROW] > _PATIENCE:
+    if f.totals[COLLAPSES_IN_A_ROW] > PATIENCE:
         afresh = _weigh(f, step, collapsed, brood)
         if np.isfinite(afresh) and not afresh <= evidence < np.inf:
             return True

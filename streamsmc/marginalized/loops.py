@@ -14,14 +14,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from streamsmc.marginalized import kalman
-from streamsmc.marginalized.outline import LinearOutline, moments, shaped_like
+from streamsmc.marginalized.outline import LinearOutline, moments
 from streamsmc.math.compiling import inline
 from streamsmc.math.random import generator
 from streamsmc.math.unrolled import unrolled
-from streamsmc.modeling.columns import loader, size_of, store
+from streamsmc.modeling.columns import floats_in, loader, size_of, store
 from streamsmc.modeling.compiled import step_type
 from streamsmc.modeling.laws import draw, log_density
-from streamsmc.modeling.records import flatten, type_of
+from streamsmc.modeling.records import flatten, shaped_like, type_of
 
 # Matrices are read off a method by calling it at 0 and at this multiple of each unit vector. It is
 # large, so that an offset costs no digits, and a power of two, so that dividing by it costs none.
@@ -51,6 +51,13 @@ def _linear_transition(model: Any, u: Any, x: Any, step: Any) -> Any:
 @inline
 def _observation(model: Any, u: Any, x: Any, step: Any) -> Any:
     return model.observation(u, x, step)
+
+
+_LINEAR = {
+    "initial": _linear_initial,
+    "transition": _linear_transition,
+    "observation": _observation,
+}
 
 
 class Loops:
@@ -172,14 +179,11 @@ class Loops:
         return loop
 
     def _x(self, numbers: np.ndarray) -> Any:
-        return shaped_like(self.shapes.linear.state, iter(numbers.tolist()))
+        return shaped_like(self.shapes.linear.state, numbers.tolist())
 
     def _probe(self, role: str) -> tuple[Callable, Callable]:
         """A compiled call of a method at each probe, and what makes an `Affine` of its result."""
-        call = {"initial": _linear_initial, "transition": _linear_transition}.get(
-            role, _observation
-        )
-        example = self.shapes.linear.laws[role]
+        call, example = _LINEAR[role], self.shapes.linear.laws[role]
         probes = [self._x(x) for x in np.eye(self.size + 1, self.size, -1) * _PROBE]
 
         def as_affine(laws: np.ndarray) -> kalman.Affine:
@@ -206,19 +210,10 @@ def _called_at(call: Callable, probes: list[Any], width: int) -> Any:
             for x in probes:
                 constant = context.get_constant_generic(builder, x_kind, x)
                 law = context.get_function(function, inner)(builder, [*args[:2], constant, args[2]])
-                rows.append(
-                    cgutils.pack_array(builder, _floats(context, builder, inner.return_type, law))
-                )
+                numbers = floats_in(context, builder, inner.return_type, law)
+                rows.append(cgutils.pack_array(builder, list(numbers)))
             return cgutils.pack_array(builder, rows)
 
         return result(model, u, step), emit
 
     return probe
-
-
-def _floats(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    if isinstance(kind, types.Number | types.Boolean):
-        return [context.cast(builder, value, kind, types.float64)]
-    parts = enumerate(kind if isinstance(kind, types.BaseTuple) else kind.fields.values())
-    nested = [_floats(context, builder, k, builder.extract_value(value, i)) for i, k in parts]
-    return [number for numbers in nested for number in numbers]

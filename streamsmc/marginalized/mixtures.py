@@ -39,12 +39,9 @@ def summarize_cloud(
         if layout["decisive"] >> k & 1:
             weights = _leading(cloud[first + k], cloud[first + size + k], weights)
     for k in range(size):
-        means, variances, column = (
-            cloud[first + k],
-            cloud[first + size + k],
-            out.shape[1] - size + k,
-        )
-        mean, between, within = _moments(means, variances, weights)
+        means, variances = cloud[first + k], cloud[first + size + k]
+        column = out.shape[1] - size + k
+        mean, between, within = mixture_moments(means, variances, weights)
         std = sqrt(between + within)
         out[MEAN, column], out[STD, column] = mean, std
         for end, side in ((LOWER, -1.0), (UPPER, 1.0)):
@@ -53,7 +50,7 @@ def summarize_cloud(
 
 
 @inline
-def _moments(
+def mixture_moments(
     means: np.ndarray, variances: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
     """The mean, and the variance between and within particles. One with no weight may hold NaN."""
@@ -72,7 +69,7 @@ def _moments(
 def _leading(means: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weights of the heaviest cluster alone, where the particles fall into separate ones."""
     for _ in range(4):
-        mean, between, _within = _moments(means, variances, weights)
+        mean, between, _within = mixture_moments(means, variances, weights)
         precision = above = 0.0
         for i in range(len(weights)):
             precision += weights[i] / variances[i] if weights[i] > 0 else 0.0

@@ -1,6 +1,6 @@
 """A trial run of a conditionally linear model in plain Python: its shapes and its mistakes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any
@@ -10,11 +10,12 @@ import numpy as np
 from streamsmc.modeling.continuous import Normal
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Categorical
-from streamsmc.modeling.errors import ModelError, from_exception, mistake
+from streamsmc.modeling.errors import ModelError, mistake
 from streamsmc.modeling.laws import leaves
 from streamsmc.modeling.multivariate import MultivariateNormal
-from streamsmc.modeling.outline import Outline, names_of, outline
-from streamsmc.modeling.records import flatten, is_record
+from streamsmc.modeling.outline import Outline, outline
+from streamsmc.modeling.records import flatten, is_record, shaped_like
+from streamsmc.modeling.trial import component_names, names_of, trial_step, trying
 
 _POINTS = np.array([-2.3, 0.7, 41.0])  # no bend, bound or symmetry looks straight through them
 
@@ -30,7 +31,7 @@ class LinearOutline:
 def outline_linear(model: Any) -> LinearOutline:
     """Outline each part as if it were a plain model, then check that the second is linear."""
     input_names = names_of(model, "input_names", ())
-    step = Step(1, np.float64(1), np.float64(1), (np.float64(1),) * len(input_names))
+    step = trial_step(input_names)
 
     def part(**methods: Callable) -> Outline:
         members = {name: staticmethod(method) for name, method in methods.items()}
@@ -56,8 +57,8 @@ def outline_linear(model: Any) -> LinearOutline:
     )
     regimes = _count_regimes(model, sampled)
     linear, *_ = [linear_part(u) for u in range(regimes) or [sampled.state]]
-    own = _names(model, "state_names", "regime" if regimes else "u", regimes or len(sampled.names))
-    names = own + _names(model, "linear_names", "x", len(linear.names))
+    own = component_names(model, regimes or len(sampled.names), stem="regime" if regimes else "u")
+    names = own + component_names(model, len(linear.names), "linear_names")
     if len(set(names)) < len(names):
         raise ModelError(f"{type(model).__name__}'s state_names and linear_names must all differ")
     return LinearOutline(sampled, linear, regimes, names)
@@ -82,12 +83,6 @@ def moments(law: Any, numbers: Any = None) -> tuple[np.ndarray, np.ndarray]:
     return np.array(mean), cov
 
 
-def shaped_like(example: Any, numbers: Iterator[Any]) -> Any:
-    if isinstance(example, tuple):
-        return tuple(shaped_like(part, numbers) for part in example)
-    return next(numbers)
-
-
 def _count_regimes(model: Any, sampled: Outline) -> int:
     laws = sampled.laws["initial"], sampled.laws["transition"]
     if not all(isinstance(law, Categorical) for law in laws):
@@ -96,14 +91,6 @@ def _count_regimes(model: Any, sampled: Outline) -> int:
     if first != later:
         raise mistake(model.transition, f"gives {later} probabilities, but initial gives {first}")
     return first
-
-
-def _names(model: Any, attribute: str, stem: str, count: int) -> tuple[str, ...]:
-    default = (stem,) if count == 1 else tuple(f"{stem}{k}" for k in range(count))
-    if len(names := names_of(model, attribute, default)) != count:
-        what = "regimes" if stem == "regime" else "components"
-        raise ModelError(f"{type(model).__name__}.{attribute} must name all {count} {what}")
-    return names
 
 
 def _check_gaussian(method: Callable, law: Any) -> None:
@@ -115,11 +102,8 @@ def _check_gaussian(method: Callable, law: Any) -> None:
 
 def _check_affine(method: Callable, u: Any, example: Any, step: Step) -> None:
     def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            with np.errstate(all="ignore"):
-                return moments(method(u, shaped_like(example, iter(x)), step))
-        except Exception as error:
-            raise from_exception(method, error) from None
+        with trying(method):
+            return moments(method(u, shaped_like(example, x), step))
 
     size = len(flatten(example))
     offset, cov = at(np.zeros(size))

@@ -4,21 +4,26 @@ A realisation is a particle whose Gaussian has no variance. One filter step, and
 path the evidence of later readings, gives the law of its next x.
 """
 
+from typing import Any
+
 import numpy as np
 
+from streamsmc.filtering.draws import numpy_generator
 from streamsmc.filtering.ring import Ring
+from streamsmc.filtering.steps import series_steps
 from streamsmc.marginalized.compiled import CompiledLinear
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, generator
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.kernels import run
+from streamsmc.smoothing.stitching import CANDIDATES, continuations
 
-_CANDIDATES = 1024  # each costs one pass over the cloud
 _STATE, _LINEAR, _OBSERVATION, _STITCH = range(121, 125)
 
 
-def simulate(model: CompiledLinear, steps: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """States and observations at steps whose observations are missing."""
+def simulate(owner: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    model = CompiledLinear(owner)
+    steps = series_steps(owner, model.outline.linear, None, times, inputs)
     particles = np.zeros((len(steps), model.particle_size, 1))
     observations = np.zeros((len(steps), model.outline.linear.observation_size))
     loops = [(name, first) for name in ("draw", "advance") for first in (False, True)]
@@ -36,8 +41,7 @@ def continue_paths(
     `trail` is from `backward.smooth`, and starts at the first of `steps`.
     """
     sizes, capacity = (model.sampled_size, model.size), len(ring.steps)
-    # RandomState, because NumPy promises never to change its sequence.
-    rng = np.random.RandomState(derive(seed, steps[0], _STITCH) % 2**32)
+    rng = numpy_generator(derive(seed, steps[0], _STITCH))
     picks, paths = _stitch(model, ring, trail[0], steps[0], ends, rng), []
     for k, t in enumerate(steps):
         children, fresh = np.zeros_like(ends), bool(ring.restarted[t % capacity])
@@ -60,26 +64,17 @@ def _stitch(
     ends: np.ndarray,
     rng: np.random.RandomState,
 ) -> np.ndarray:
-    """For each path, which trajectory continues it.
-
-    As in `smoothing.stitching`, the odds are a future's density given the path's end, over its
-    density given the whole cloud.
-    """
-    slot, before = first % len(ring.steps), (first - 1) % len(ring.steps)
-    order = rng.permutation(futures.shape[1])
-    picks, best = np.resize(order, ends.shape[1]), np.full(ends.shape[1], -np.inf)
-    both, count = np.hstack([ring.states[before], ends]), len(order)
-    with np.errstate(all="ignore"):
-        log_weights = np.log(ring.weights[before])
-        for j in () if ring.restarted[slot] else order[: max(_CANDIDATES, len(picks))]:
-            future = np.repeat(futures[:, [j]], both.shape[1], axis=1)
-            fits = model.run(("join",), ring.steps[slot], both.copy(), future)
-            terms = log_weights + fits[:count]
-            scores = fits[count:] - np.logaddexp.reduce(terms[terms == terms])
-            scores += rng.gumbel(size=len(picks))
-            picks[scores > best] = j
-            best = np.fmax(best, scores)
-    return picks
+    """For each path, which trajectory continues it, judged by the density of its whole future."""
+    slot, before, paths = first % len(ring.steps), (first - 1) % len(ring.steps), ends.shape[1]
+    order, both = rng.permutation(futures.shape[1]), np.hstack([ring.states[before], ends])
+    candidates = (
+        model.run(
+            ("join",), ring.steps[slot], both.copy(), futures[:, [j]].repeat(both.shape[1], 1)
+        )
+        for j in (() if ring.restarted[slot] else order[: max(CANDIDATES, paths)])
+    )
+    picks = continuations(ring.weights[before], paths, candidates, rng)
+    return np.where(picks < 0, np.resize(order, paths), order[picks])
 
 
 @kernel

@@ -6,11 +6,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from streamsmc.math.compiling import kernel
 
-_LANES = 16
+_LANES, _BYTES = 16, 64
 
 
 @kernel
@@ -21,18 +22,25 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 
 @intrinsic
-def borrow(typing: Any, arrays: Any) -> Any:
-    """A tuple of arrays without their costly reference counts. The originals must stay alive."""
+def borrow(typing: Any, value: Any) -> Any:
+    """Arrays, or tuples of them, without their costly reference counts.
+
+    The originals must outlive them: borrow only a kernel's arguments.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        borrowed = args[0]
-        for i, kind in enumerate(arrays):
-            array = context.make_array(kind)(context, builder, builder.extract_value(borrowed, i))
-            array.meminfo = array.meminfo.type(None)
-            borrowed = builder.insert_value(borrowed, array._getvalue(), i)
-        return borrowed
+        def strip(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                array = context.make_array(kind)(context, builder, value)
+                array.meminfo = cgutils.get_null_value(array.meminfo.type)
+                return array._getvalue()
+            for i, part in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+                value = builder.insert_value(value, strip(part, builder.extract_value(value, i)), i)
+            return value
 
-    return arrays(arrays), emit
+        return strip(value, args[0])
+
+    return value(value), emit
 
 
 @intrinsic
@@ -52,12 +60,11 @@ def prefetch(typing: Any, values: Any) -> Any:
 
 
 @kernel
-def rotate(values: np.ndarray) -> None:
-    """Move each entry one place down, in place, and the first to the end."""
-    first = values[0]
-    for i in range(len(values) - 1):
-        values[i] = values[i + 1]
-    values[-1] = first
+def rotate(flat: np.ndarray, rows: int, width: int) -> np.ndarray:
+    """Move each row's first entry to its end. The table slides one place along its buffer."""
+    for row in range(rows, 0, -1):
+        flat[row * width] = flat[(row - 1) * width]
+    return flat[1:]
 
 
 @kernel
@@ -91,3 +98,35 @@ def _scan_lanes(typing: Any, values: Any, start: Any, latest: Any) -> Any:
         return builder.extract_element(lanes, word(_LANES - 1))
 
     return types.uint32(types.uint32[::1], types.int64, types.uint32), emit
+
+
+@kernel
+def find_all(values: np.ndarray, wanted: int, places: np.ndarray) -> int:
+    """Write where a uint8 array has this value, and return how often. Quick if that is seldom."""
+    count, whole = 0, len(values) // _BYTES * _BYTES
+    for start in range(0, whole, _BYTES):
+        found = _matches(values, start, wanted)
+        while found:
+            places[count] = start + np.int64(trailing_zeros(found))
+            count, found = count + 1, found & (found - 1)
+    for i in range(whole, len(values)):
+        if values[i] == wanted:
+            places[count] = i
+            count += 1
+    return count
+
+
+@intrinsic
+def _matches(typing: Any, values: Any, start: Any, wanted: Any) -> Any:
+    """A bit for each of 64 bytes."""
+    vector, word = ir.VectorType(ir.IntType(8), _BYTES), ir.IntType(32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(values)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+        first = builder.insert_element(vector(None), args[2], word(0))
+        spread = builder.shuffle_vector(first, first, ir.VectorType(word, _BYTES)(None))
+        equal = builder.icmp_unsigned("==", builder.load(address, align=1), spread)
+        return builder.bitcast(equal, ir.IntType(_BYTES))
+
+    return types.int64(types.uint8[::1], types.int64, types.uint8), emit

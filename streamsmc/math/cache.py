@@ -61,7 +61,20 @@ def open_cache(function: Callable, name: str, stamp: str, variant: str = "") -> 
         return caching.NullCache()
 
 
+class _ChosenFolder(caching.UserProvidedCacheLocator):
+    """NUMBA_CACHE_DIR. Numba would not even read it if it were read-only, as in an image."""
+
+    def ensure_cache_path(self) -> None:
+        Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes = (_ChosenFolder, *caching.CacheImpl._locator_classes)
+
+
 class _Cache(caching.FunctionCache):
+    _impl_class = _Storage
+
     def __init__(self, function: Callable, name: str, stamp: str, variant: str) -> None:
         super().__init__(function)
         self._cache_file = _Files(Path(self.cache_path), name, stamp)

@@ -23,13 +23,34 @@ INLINE_OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable) -> Any:
+def kernel(function: Callable, nogil: bool = True) -> Any:
     """Compile on first use, keep the result on disk, and release the GIL while it runs."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+    options = {"nogil": nogil, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
     dispatcher = numba.njit(**options, **OPTIONS)(function)
     name = f"{function.__module__}.{function.__name__}"
     dispatcher._cache = open_cache(function, name, source_stamp(function.__code__.co_filename))
+    _note_addresses(dispatcher)
     return dispatcher
+
+
+def _note_addresses(dispatcher: Any) -> None:
+    """Keep each version's address, by argument types, from the moment that it is loaded.
+
+    Looked up later, its name may lead to a caller's private copy, whose arguments LLVM has changed.
+    """
+    dispatcher.addresses, add = {}, dispatcher.add_overload
+
+    def add_overload(compiled: Any) -> None:
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        dispatcher.addresses[compiled.signature.args] = address
+        add(compiled)
+
+    dispatcher.add_overload = add_overload
+
+
+def brief_kernel(function: Callable) -> Any:
+    """A kernel that keeps the GIL, since getting it back could take far longer than the work."""
+    return kernel(function, nogil=False)
 
 
 def inline(function: Callable) -> Any:

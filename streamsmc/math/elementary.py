@@ -15,7 +15,7 @@ import numpy as np
 from numba import types
 
 from streamsmc.math.bits import fma, from_bits, polynomial, to_bits, where
-from streamsmc.math.compiling import compiled_as
+from streamsmc.math.compiling import compiled_as, inline
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910")
@@ -57,25 +57,35 @@ def sqrt(real: Any) -> Callable:
     return lambda x: math.sqrt(real(x))
 
 
+def _exponential(real: Any) -> Callable:
+    """e**x as (e**r, k), where x = k ln(2) + r and |r| <= ln(2) / 2."""
+    series = tuple(1 / math.factorial(k) for k in range(14 if real is np.float64 else 8))
+    (high, low), rounder = _split(_LN2, real, 2), _rounder(real)
+
+    @inline
+    def parts(x: Any) -> Any:
+        shifted = fma(x, 1 / math.log(2), rounder)
+        k = shifted - rounder
+        value = polynomial(fma(k, -low, fma(k, -high, x)), series)
+        return value, to_bits(shifted) - to_bits(rounder)
+
+    return parts
+
+
 @_elementary(np.exp)
 def exp(real: Any) -> Callable:
-    """e**x, as 2**k * e**r with |r| <= ln(2) / 2."""
-    info, rounder = np.finfo(real), _rounder(real)
+    """e**x."""
+    info, parts = np.finfo(real), _exponential(real)
     mantissa, bias = info.nmant, info.maxexp - 1
-    series = tuple(1 / math.factorial(k) for k in range(14 if real is np.float64 else 8))
-    high, low = _split(_LN2, real, 2)
     least = real((info.minexp - mantissa - 1) * math.log(2))
     most = real((info.maxexp + 1) * math.log(2))
 
     def compute(x: Any) -> Any:
         x = real(x)
         # Arithmetic that underflows is many times slower, so those lanes compute e**0 instead.
-        safe = where(x < least, real(0), where(x > most, most, x))
-        shifted = fma(safe, 1 / math.log(2), rounder)
-        k = shifted - rounder
-        value = polynomial(fma(k, -low, fma(k, -high, safe)), series)
+        value, k = parts(where(x < least, real(0), where(x > most, most, x)))
         # 2**k is applied in two halves, since it may itself be out of range.
-        biased = np.uint64(to_bits(shifted) - to_bits(rounder) + 2 * bias)
+        biased = np.uint64(k + 2 * bias)
         half = biased >> np.uint64(1)
         value *= from_bits(half << np.uint64(mantissa), x)
         value *= from_bits((biased - half) << np.uint64(mantissa), x)
@@ -84,26 +94,56 @@ def exp(real: Any) -> Callable:
     return compute
 
 
-@_elementary(np.log)
-def log(real: Any) -> Callable:
-    """The natural logarithm, as k ln(2) + 2 atanh((m - 1) / (m + 1)) where x = 2**k * m."""
-    info = np.finfo(real)
-    mantissa, tiny, boost = info.nmant, info.tiny, real(2.0**info.nmant)
-    whole = np.int64 if real is np.float64 else np.int32
-    series = tuple(2 / (2 * k + 1) for k in range(10 if real is np.float64 else 5))
+@_elementary(np.exp)
+def unchecked_exp(real: Any) -> Callable:
+    """`exp`, only where that is a finite float of full precision."""
+    mantissa, parts = np.finfo(real).nmant, _exponential(real)
 
     def compute(x: Any) -> Any:
-        x = real(x)
-        bits = to_bits(x * (where(x < tiny, boost, real(1))))
+        value, k = parts(real(x))
+        return from_bits(to_bits(value) + (k << mantissa), value)
+
+    return compute
+
+
+def _logarithm(real: Any) -> Callable:
+    """log(x) - shift ln(2), as (k - shift) ln(2) + 2 atanh((m - 1) / (m + 1)) for x = 2**k * m."""
+    mantissa, whole = np.finfo(real).nmant, np.int64 if real is np.float64 else np.int32
+    series = tuple(2 / (2 * k + 1) for k in range(10 if real is np.float64 else 5))
+
+    @inline
+    def shifted(x: Any, shift: Any) -> Any:
+        bits = to_bits(x)
         k = whole(bits - to_bits(real(math.sqrt(0.5)))) >> mantissa
         m = from_bits(bits - (k << mantissa), x)
         ratio = (m - real(1)) / (m + real(1))
-        power = real(np.int32(k)) - (where(x < tiny, real(mantissa), real(0)))
-        value = fma(power, math.log(2), ratio * polynomial(ratio * ratio, series))
+        power = real(np.int32(k)) - real(shift)
+        return fma(power, math.log(2), ratio * polynomial(ratio * ratio, series))
+
+    return shifted
+
+
+@_elementary(np.log)
+def log(real: Any) -> Callable:
+    """The natural logarithm."""
+    info, shifted = np.finfo(real), _logarithm(real)
+    mantissa, tiny, boost = info.nmant, info.tiny, real(2.0**info.nmant)
+
+    def compute(x: Any) -> Any:
+        x = real(x)
+        small = x < tiny
+        value = shifted(x * where(small, boost, real(1)), where(small, real(mantissa), real(0)))
         value = where(x < real(np.inf), value, x)
         return where(x > real(0), value, where(x == real(0), real(-np.inf), real(np.nan)))
 
     return compute
+
+
+@_elementary(np.log)
+def unchecked_log(real: Any) -> Callable:
+    """`log`, only of a positive, finite float of full precision."""
+    shifted = _logarithm(real)
+    return lambda x: shifted(real(x), 0)
 
 
 def _sine(real: Any, quarter_turns: int) -> Callable:

@@ -18,8 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload_method, register_model
 
 from streamsmc.math.bits import from_bits, polynomial, to_bits
-from streamsmc.math.compiling import INLINE_OPTIONS, inline, kernel
-from streamsmc.math.elementary import log, sqrt
+from streamsmc.math.compiling import INLINE_OPTIONS, brief_kernel, inline, kernel
+from streamsmc.math.elementary import sqrt, unchecked_log
 
 _NEXT_PARTICLE = np.uint64(0x9E3779B97F4A7C15)
 _NEXT_DRAW = np.uint64(0xD1B54A32D192ED03)
@@ -34,7 +34,7 @@ def _mix(bits: Any) -> Any:
     return bits ^ (bits >> np.uint64(31))
 
 
-@kernel
+@brief_kernel
 def derive(key: int, step: int, purpose: int) -> int:
     """An unrelated key for each step and purpose. Keys and seeds are int64."""
     bits = _mix(_mix(np.uint64(key) + _NEXT_DRAW) + np.uint64(step) * _NEXT_PARTICLE)
@@ -127,7 +127,7 @@ def normal(rng: Any) -> Any:
         return np.float64(spare)
     bits = _mix(counter)
     height = (np.float32(np.int32(bits >> np.uint64(33))) + np.float32(0.5)) * np.float32(2.0**-31)
-    radius = sqrt(np.float32(-2) * log(height))
+    radius = sqrt(np.float32(-2) * unchecked_log(height))
     radius = -radius if bits & np.uint64(1 << 32) else radius
     turn = np.float32(np.int32(bits)) * np.float32(2.0**-32)  # half a circle; the sign is the rest
     _write(rng, (counter + _NEXT_DRAW, radius * turn * polynomial(turn * turn, _SINE), True))

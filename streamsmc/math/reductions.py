@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamsmc.math.bits import from_bits, to_bits
+from streamsmc.math.bits import from_bits, to_bits, where
 from streamsmc.math.compiling import inline, kernel
-from streamsmc.math.elementary import exp, log
+from streamsmc.math.elementary import exp, log, unchecked_exp
 from streamsmc.math.pipeline import widen
 
 # A weight this far below the largest counts as zero, so that squares of weights never underflow.
@@ -33,7 +33,8 @@ def exponentiate(log_weights: np.ndarray, peak: float, weights: np.ndarray) -> f
     widen()
     for i in range(len(weights)):
         gap = np.float32(log_weights[i] - peak)
-        weights[i] = exp(gap if gap > np.float32(-87) else np.float32(-np.inf))
+        counts = gap > np.float32(-87)
+        weights[i] = where(counts, unchecked_exp(where(counts, gap, np.float32(0))), np.float32(0))
         total += weights[i]
     return total
 

@@ -37,16 +37,19 @@ def store(typing: Any, pointer: Any, particles: Any, particle: Any, value: Any) 
     """Write the numbers in `value` down one particle's column."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def write(kind: Any, value: Any) -> None:
-            if (parts := _parts(kind)) is None:
-                builder.store(context.cast(builder, value, kind, types.float64), next(cells))
-            for i, part in enumerate(parts or ()):
-                write(part, builder.extract_value(value, i))
-
         cells = _cells(builder, *args[:3])
-        write(value, args[3])
+        for number in floats_in(context, builder, value, args[3]):
+            builder.store(number, next(cells))
 
     return types.none(pointer, types.int64, types.int64, value), emit
+
+
+def floats_in(context: Any, builder: Any, kind: Any, value: Any) -> Iterator[Any]:
+    """For an intrinsic: emits each number in a value of this Numba type, as a float."""
+    if (parts := _parts(kind)) is None:
+        yield context.cast(builder, value, kind, types.float64)
+    for i, part in enumerate(parts or ()):
+        yield from floats_in(context, builder, part, builder.extract_value(value, i))
 
 
 def size_of(kind: Any) -> int:

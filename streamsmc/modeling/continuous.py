@@ -128,6 +128,22 @@ class Uniform:
 
 
 @distribution
+class Exponential:
+    """The wait for an event that is as likely at any moment, by its mean."""
+
+    scale: float
+
+    def draw(self, rng: Any) -> float:
+        return -self.scale * log(rng.uniform())
+
+    def log_density(self, value: float) -> float:
+        return -value * (1 / self.scale) - log(self.scale) if value >= 0 else -np.inf
+
+    def mode(self) -> float:
+        return 0.0
+
+
+@distribution
 class Gamma:
     """The gamma distribution, whose mean is shape * scale."""
 

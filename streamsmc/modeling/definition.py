@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import numbers
 from collections.abc import Callable
+from functools import partialmethod
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
@@ -60,6 +61,21 @@ def distribution(cls: type[T]) -> type[T]:
     cls = dataclasses.dataclass(frozen=True)(cls)
     allow_construction(cls)
     return cls
+
+
+def with_engine(cls: type[T], engine: Callable, simulate: Callable) -> type[T]:
+    """A model that is run by `engine(model, options, seed)`, not by the particle filter."""
+    for name, hook in {"_engine": engine, "_simulate": simulate}.items():
+        setattr(cls, name, partialmethod(hook))  # a plain method would count as the model's code
+    return with_parameters(cls)
+
+
+def require_plain(model: Any, user: str) -> None:
+    if hasattr(model, "_engine"):
+        raise ModelError(
+            f"{user} is for an @smc.model such as level or volatility; {type(model).__name__} has "
+            "an engine of its own (sensor and track tune themselves)"
+        )
 
 
 def require(cls: type, *signatures: str) -> None:

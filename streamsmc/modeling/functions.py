@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc import math as fast
+from streamsmc.math import atan2, cos, exp, expm1, log, log1p, sin, tanh
 from streamsmc.math.cache import digest, source_stamp
 from streamsmc.math.compiling import inline
 
-_VECTORISED = {
-    getattr(library, name): getattr(fast, name)
-    for library in (math, np)
-    for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "atan2")
-}
+_OURS = {"exp": exp, "expm1": expm1, "log": log, "log1p": log1p}
+_OURS |= {"sin": sin, "cos": cos, "tanh": tanh, "atan2": atan2}
+_VECTORISED = {getattr(library, name): _OURS[name] for library in (math, np) for name in _OURS}
 
 
 def portable(function: Callable) -> Any:
@@ -30,7 +28,7 @@ class _Copier:
         self.copies: dict[Callable, Any] = {}
 
     def copy(self, function: Any) -> Any:
-        names, scope = _names(function.__code__), dict(function.__globals__)
+        names, scope = names_in(function.__code__), dict(function.__globals__)
         cells = tuple(type(cell)(cell.cell_contents) for cell in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         copy.__qualname__, copy.__kwdefaults__ = function.__qualname__, function.__kwdefaults__
@@ -71,7 +69,7 @@ def fingerprint(cls: type) -> str:
 
 def referenced_modules(function: Callable) -> Iterator[str]:
     """The names of the modules that a function uses directly."""
-    names = _names(function.__code__)
+    names = names_in(function.__code__)
     for name in names & function.__globals__.keys():
         if isinstance(module := function.__globals__[name], ModuleType):
             yield module.__name__
@@ -106,7 +104,7 @@ def _describe(value: Any, names: set[str], seen: dict[int, int]) -> Any:
         members = [*methods(value).items(), *[f for f in fields if isinstance(f[1], int | float)]]
         return value.__qualname__, [name for name, _ in fields], _describe(members, names, seen)
     if isinstance(value, FunctionType) and _package(value) != "numpy":
-        names, scope = _names(value.__code__), value.__globals__
+        names, scope = names_in(value.__code__), value.__globals__
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = [scope[name] for name in sorted(names & scope.keys())]
         defaults = value.__defaults__, list((value.__kwdefaults__ or {}).values())
@@ -137,6 +135,7 @@ def _is_plain(value: Any) -> bool:
     )
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    """The globals and attributes that code names, in its inner functions too."""
+    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)

@@ -6,8 +6,9 @@ its methods are inlined, so it leaves no trace in a loop over particles.
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -165,6 +166,14 @@ def flatten(value: Any) -> list[Any]:
     return [value]
 
 
+def shaped_like(example: Any, numbers: Iterable[Any]) -> Any:
+    """The inverse of `flatten`: the numbers in tuples nested as the example's are."""
+    rest = iter(numbers)
+    if isinstance(example, tuple):
+        return tuple(shaped_like(part, rest) for part in example)
+    return next(rest)
+
+
 def zeros_like(value: Any) -> Any:
     """Floats nested as the value's numbers are, for the type in which a density takes it."""
-    return tuple(map(zeros_like, value)) if isinstance(value, tuple) else 0.0
+    return shaped_like(value, repeat(0.0))

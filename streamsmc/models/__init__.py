@@ -7,14 +7,14 @@ from streamsmc.models.hmm import HiddenMarkov
 from streamsmc.models.level import Level
 from streamsmc.models.linear import Linear
 from streamsmc.models.manoeuvre import Manoeuvre
-from streamsmc.models.registry import DEFAULT, load
+from streamsmc.models.registry import DEFAULT as DEFAULT
+from streamsmc.models.registry import load
 from streamsmc.models.sensor import Sensor
 from streamsmc.models.track import Track
 from streamsmc.models.tvar import TVAR
 from streamsmc.models.volatility import Volatility
 
 __all__ = [
-    "DEFAULT",
     "TVAR",
     "Beat",
     "Curve",

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from streamsmc.modeling.continuous import Normal, StudentT
+from streamsmc.modeling.continuous import Exponential, Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
-from streamsmc.variable_rate.definition import Exponential, variable_rate_model
+from streamsmc.variable_rate.definition import variable_rate_model
 from streamsmc.variable_rate.outline import Knot
 
 Line = tuple[float, float]

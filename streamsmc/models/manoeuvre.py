@@ -1,9 +1,9 @@
 """A target in the plane whose acceleration changes at random times."""
 
 from streamsmc.math import sqrt
-from streamsmc.modeling.continuous import Normal, StudentT
+from streamsmc.modeling.continuous import Exponential, Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
-from streamsmc.variable_rate.definition import Exponential, variable_rate_model
+from streamsmc.variable_rate.definition import variable_rate_model
 from streamsmc.variable_rate.outline import Knot
 
 Motion = tuple[float, float, float, float, float, float]
@@ -29,7 +29,7 @@ class Manoeuvre:
 
     state_names = ("x", "vx", "ax", "y", "vy", "ay")
     default_particles = 500
-    default_moves = 24
+    default_moves = 16
 
     def __post_init__(self) -> None:
         positive(self, "noise", "spacing", "acceleration", "speed")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.filtering.engine import Options
+from streamsmc.math.compiling import kernel
 from streamsmc.models.tuned import trend
 from streamsmc.models.tuned.engine import TunedSmoother
 from streamsmc.models.tuned.simulation import simulate_trend
@@ -40,10 +41,20 @@ class Sensor:
         return states[:, _COLUMNS], ys
 
 
+@kernel
+def _as_they_are(steps: np.ndarray) -> None:
+    pass
+
+
+@kernel
+def _pick(score: float, found: np.ndarray, out: np.ndarray) -> None:
+    for t, statistic, k in np.ndindex(out.shape):
+        out[t, statistic, k] = found[t, statistic, _COLUMNS[k]]
+
+
 class _Engine(TunedSmoother):
     names, observation_size, trend = Sensor.state_names, 1, trend.Trend()
+    read, write = _as_they_are, _pick
 
-    def summaries(self, found: np.ndarray) -> np.ndarray:
-        return found.take(_COLUMNS, axis=-1)
-
-    states = summaries
+    def states(self, found: np.ndarray) -> np.ndarray:
+        return found[..., _COLUMNS]

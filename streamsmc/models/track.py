@@ -5,12 +5,12 @@ any place it only stretches lengths, by a factor that the tuner learns along wit
 """
 
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Options
+from streamsmc.math.compiling import inline, kernel
 from streamsmc.models.tuned import trend
 from streamsmc.models.tuned.engine import TunedSmoother
 from streamsmc.models.tuned.opening import Habits
@@ -43,61 +43,76 @@ class Track:
     def _simulate(self, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
         sizes = trend.Tuning(noise=5.0, drift=0.0, sway=0.3, reach=100.0, kick=2.0, trend=10.0)
         states, ys = simulate_trend(_Engine.trend, sizes, times, inputs, seed, _PER_ACCURACY)
-        return _motion(states), np.column_stack([_latitude(ys[:, 1]), _longitude(ys[:, 0])])
+        return _states(states), np.column_stack([_latitude(ys[:, 1]), _longitude(ys[:, 0])])
+
+
+@kernel
+def _to_map(steps: np.ndarray) -> None:
+    for step in steps:
+        latitude, longitude = step[READING], step[READING + 1]
+        angle = np.radians(_clip(latitude, -_POLAR, _POLAR))
+        step[READING] = np.radians(np.fmod(longitude, 360.0)) * _RADIUS
+        step[READING + 1] = np.arcsinh(np.tan(angle)) * _RADIUS
+        step[ACCURACY] = _clip(step[ACCURACY], 0.0, _RADIUS) * _PER_ACCURACY / np.cos(angle)
+        if abs(latitude) > 90 or abs(longitude) > 360:
+            step[READING] = step[READING + 1] = np.nan
+
+
+@kernel
+def _to_globe(score: float, found: np.ndarray, out: np.ndarray) -> None:
+    """The bands of longitude and heading surround the mean, so may pass 180, 0 or 360."""
+    for t in range(len(found)):
+        mean, std = found[t, MEAN], found[t, STD]
+        motion = _motion(mean[_EAST], mean[_EAST_SLOPE], mean[_NORTH], mean[_NORTH_SLOPE])
+        latitude, longitude, speed, heading = motion
+        stretch, turn = np.cos(np.radians(latitude)), np.radians(heading)
+        east, north = std[_EAST_SLOPE] * stretch, std[_NORTH_SLOPE] * stretch
+        along = np.hypot(east * np.sin(turn), north * np.cos(turn))
+        across = np.hypot(east * np.cos(turn), north * np.sin(turn))
+        veer = _clip(np.degrees(across / speed), 0.0, _ANY_HEADING)
+        north_std, east_std = np.degrees(std[_NORTH] / _RADIUS), np.degrees(std[_EAST] / _RADIUS)
+        for k, spread in enumerate((north_std * stretch, east_std, along, veer)):
+            out[t, MEAN, k], out[t, STD, k] = motion[k], spread
+        for end, side in ((LOWER, -1), (UPPER, 1)):
+            out[t, end, 0] = _latitude(found[t, end, _NORTH])
+            out[t, end, 1] = longitude + np.degrees((found[t, end, _EAST] - mean[_EAST]) / _RADIUS)
+            out[t, end, 2] = _clip(speed + side * score * along, 0.0, np.inf)
+            out[t, end, 3] = heading + side * _clip(score * veer, 0.0, 180.0)
+
+
+def _states(found: np.ndarray) -> np.ndarray:
+    return np.stack(_motion(*np.moveaxis(found[..., _EAST:], -1, 0)), axis=-1)
 
 
 class _Engine(TunedSmoother):
     names, observation_size = Track.state_names, 2
     trend = trend.PlaneTrend(jumps=0.001, bends=0.01, outliers_again=0.3, bends_again=0.3)
     habits = Habits(noise=5.0, least_noise=0.01, slope=30.0, period=2 * np.pi * _RADIUS)
-
-    def readings(self, steps: np.ndarray) -> np.ndarray:
-        latitude, longitude = steps[:, READING:].T
-        possible = ~(np.abs(latitude) > 90) & ~(np.abs(longitude) > 360)
-        angle, readings = np.radians(np.clip(latitude, -_POLAR, _POLAR)), steps.copy()
-        readings[:, READING] = np.radians(np.fmod(longitude, 360)) * _RADIUS
-        readings[:, READING + 1] = np.arcsinh(np.tan(angle)) * _RADIUS
-        accuracy = np.clip(steps[:, ACCURACY], 0, _RADIUS)
-        readings[:, ACCURACY] = accuracy * _PER_ACCURACY / np.cos(angle)
-        readings[~possible, READING:] = np.nan
-        return readings
+    read, write = _to_map, _to_globe
 
     def states(self, found: np.ndarray) -> np.ndarray:
-        return _motion(found)
-
-    def summaries(self, found: np.ndarray) -> np.ndarray:
-        """The bands of longitude and heading surround the mean, so may pass 180, 0 or 360."""
-        out = np.empty((len(found), 4, 4))
-        mean, std = _motion(found[:, MEAN]), found[:, STD]
-        stretch, turn = np.cos(np.radians(mean[:, 0])), np.radians(mean[:, 3])
-        east, north = std[:, _EAST_SLOPE] * stretch, std[:, _NORTH_SLOPE] * stretch
-        along = np.hypot(east * np.sin(turn), north * np.cos(turn))
-        across = np.hypot(east * np.cos(turn), north * np.sin(turn))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            heading_std = np.minimum(np.degrees(across / mean[:, 2]), _ANY_HEADING)
-        north_std, east_std = np.degrees(std[:, [_NORTH, _EAST]].T / _RADIUS)
-        out[:, MEAN] = mean
-        out[:, STD] = np.column_stack([north_std * stretch, east_std, along, heading_std])
-        score = -NormalDist().inv_cdf(self.options.tail or 0.5)
-        for end, side in ((LOWER, -1), (UPPER, 1)):
-            offset = np.degrees((found[:, end, _EAST] - found[:, MEAN, _EAST]) / _RADIUS)
-            out[:, end, 0], out[:, end, 1] = _latitude(found[:, end, _NORTH]), mean[:, 1] + offset
-            out[:, end, 2] = np.maximum(mean[:, 2] + side * score * along, 0.0)
-            out[:, end, 3] = mean[:, 3] + side * np.minimum(score * heading_std, 180.0)
-        return out
+        return _states(found)
 
 
-def _motion(states: np.ndarray) -> np.ndarray:
-    latitude, longitude = _latitude(states[..., _NORTH]), _longitude(states[..., _EAST])
-    east, north = states[..., _EAST_SLOPE], states[..., _NORTH_SLOPE]
-    speed = np.hypot(east, north) * np.cos(np.radians(latitude))
-    heading = (np.degrees(np.arctan2(east, north)) + 360) % 360
-    return np.stack([latitude, longitude, speed, heading], axis=-1)
+@inline
+def _motion(east: Any, east_slope: Any, north: Any, north_slope: Any) -> tuple[Any, ...]:
+    latitude = _latitude(north)
+    speed = np.hypot(east_slope, north_slope) * np.cos(np.radians(latitude))
+    heading = (np.degrees(np.arctan2(east_slope, north_slope)) + 360) % 360
+    return latitude, _longitude(east), speed, heading
 
 
-def _latitude(north: np.ndarray) -> np.ndarray:
+@inline
+def _latitude(north: Any) -> Any:
     return np.degrees(2 * np.arctan(np.tanh(north / (2 * _RADIUS))))
 
 
-def _longitude(east: np.ndarray) -> np.ndarray:
+@inline
+def _longitude(east: Any) -> Any:
     return (np.degrees(east / _RADIUS) + 180) % 360 - 180
+
+
+@inline
+def _clip(x: float, low: float, high: float) -> float:
+    """NaN stays NaN."""
+    return low if x < low else high if x > high else x

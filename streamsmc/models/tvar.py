@@ -1,6 +1,7 @@
 """A time-varying autoregression, read in white noise (Doucet, Godsill and West)."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.filtering.steps import StepMaker
-from streamsmc.marginalized.multirate import knot_weights
-from streamsmc.marginalized.tvar.engine import TVAREngine, excitation_gains
+from streamsmc.marginalized.multirate.grid import knot_weights
+from streamsmc.marginalized.tvar.engine import TVARSmoother, excitation_gains
 from streamsmc.marginalized.tvar.simulation import levinson, simulate
 from streamsmc.marginalized.tvar.walk import FORMS
 from streamsmc.modeling.definition import with_parameters
@@ -20,13 +21,13 @@ _RANGES = {
     "drift": (0, 1),
     "persistence": (0, 1),
     "excitation": (1e-100, 1e100),
-    "excitation_std": (0, 10),
+    "excitation_spread": (0, 10),
     "excitation_drift": (0, 10),
     "excitation_persistence": (0, 1),
     "jump_rate": (0, 1),
     "jump_size": (1, 100),
     "noise": (1e-100, 1e100),
-    "noise_std": (0, 10),
+    "noise_spread": (0, 10),
     "noise_drift": (0, 10),
 }
 
@@ -51,7 +52,8 @@ class TVAR:
         drift, persistence: the std of one step, and the share of its distance from `coefficients`
             that the walk keeps over it.
         excitation, noise: the two levels, as standard deviations. Each takes a walk in its
-            logarithm, of which `..._std`, `..._drift` and `..._persistence` speak.
+            logarithm, of which `..._spread` (how unsure its start is),
+            `..._drift` and `..._persistence` speak.
         jump_rate, jump_size: the chance a step that the excitation's next move is a long one, and
             how many times as long.
         every, interpolation: the walks move once in so many steps, and between those knots the
@@ -61,17 +63,18 @@ class TVAR:
     order: int = 8
     form: str = "parcor"
     coefficients: tuple[float, ...] = ()
+    _: KW_ONLY
     coefficient_std: float = 0.3
     drift: float = 0.009
     persistence: float = 0.9999
     excitation: float = 0.01
-    excitation_std: float = 2.0
+    excitation_spread: float = 2.0
     excitation_drift: float = 0.04
     excitation_persistence: float = 0.9998
     jump_rate: float = 0.001
     jump_size: float = 4.0
     noise: float = 0.02
-    noise_std: float = 0.0
+    noise_spread: float = 0.0
     noise_drift: float = 0.0
     every: int = 8
     interpolation: str = "hold"
@@ -101,7 +104,9 @@ class TVAR:
     @property
     def state_names(self) -> tuple[str, ...]:
         stem = "parcor" if self.form == "parcor" else "a"
-        levels = ["excitation", "noise"] if self.noise_std or self.noise_drift else ["excitation"]
+        levels = (
+            ["excitation", "noise"] if self.noise_spread or self.noise_drift else ["excitation"]
+        )
         return ("signal", *(f"{stem}{k + 1}" for k in range(self.order)), *levels)
 
     def spectrum(self, states: Estimates | np.ndarray, frequencies: Any) -> np.ndarray:
@@ -117,8 +122,8 @@ class TVAR:
         delays = np.exp(-2j * np.pi * np.outer(np.arange(1, self.order + 1), frequencies))
         return (excitation[..., None] / np.abs(1 - coefficients @ delays)) ** 2
 
-    def _engine(self, options: Options, seed: int) -> TVAREngine:
-        return TVAREngine(self, options, seed)
+    def _engine(self, options: Options, seed: int) -> TVARSmoother:
+        return TVARSmoother(self, options, seed)
 
     def _simulate(self, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
         gains = StepMaker(1, self.input_names, True).inputs(inputs, len(times))[:, 0]

@@ -6,6 +6,7 @@ from typing import Any
 from streamsmc.filtering.chain import Chain, finite_sizes
 from streamsmc.filtering.engine import Engine, Options
 from streamsmc.filtering.kalman import Kalman
+from streamsmc.filtering.refusals import restrict
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.smoothing.particle import ParticleSmoother
 
@@ -16,8 +17,8 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
     if options.method in ("exact", "map"):
         compiled = CompiledModel(model)
         sizes = finite_sizes(compiled.outline)
-        if options.method == "exact":
+        few = sizes and math.prod(sizes) <= options.particles  # Viterbi is then cheaper, and exact
+        if options.method == "exact" or few:
+            restrict(options, "an exact method", filter=None, moves=None)
             return (Chain if sizes else Kalman)(compiled, options, seed)
-        if sizes and math.prod(sizes) <= options.particles:  # Viterbi is then cheaper, and exact
-            return Chain(compiled, options, seed)
     return ParticleSmoother(model, options, seed)

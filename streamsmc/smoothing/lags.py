@@ -1,35 +1,56 @@
 """When an estimate is final: after a number of readings, a duration, or once it has settled."""
 
+import math
+import sys
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsmc.filtering.engine import MEAN, STD, Engine, Options
+from streamsmc.math.compiling import inline
+
+
+class Wait(NamedTuple):
+    """An estimate is ripe after `readings` more or after `seconds`; a `block` goes together."""
+
+    readings: int
+    seconds: float
+    block: int
+
+
+@inline
+def room(wait: Wait, emitted: int, count: int) -> int:
+    """How many readings can be taken in before a block could be ripe."""
+    certain = wait.readings if wait.seconds == math.inf else 0
+    return max(emitted + certain + wait.block - count, 1)
+
+
+@inline
+def ripe(wait: Wait, times: np.ndarray, emitted: int, count: int) -> int:
+    """How many of the pending estimates have waited long enough. `times` is a ring."""
+    stop, now = max(emitted, count - wait.readings), times[(count - 1) % len(times)]
+    while stop < count and now - times[stop % len(times)] >= wait.seconds:
+        stop += 1
+    return stop - emitted
 
 
 class FixedLag:
     def __init__(self, options: Options) -> None:
-        self.options = options
+        seconds = options.lag.total_seconds() if isinstance(options.lag, timedelta) else math.inf
+        self._wait = Wait(options.longest_lag, seconds, options.block)
         self.state: dict[str, np.ndarray] = {}
 
-    def room(self, emitted: int, count: int) -> int:
-        """How many readings can be taken in before any estimate could be due."""
-        return emitted + self.options.longest_lag + self.options.block - count
+    @property
+    def wait(self) -> Wait:
+        return self._wait
 
-    def ripe(self, engine: Engine, times: np.ndarray, emitted: int, count: int) -> int:
-        """How many of the pending estimates have waited long enough. `times` is a ring."""
-        return count - emitted - self.options.longest_lag
+    def steady(self, count: int) -> int:
+        """How many readings can be taken in before the one after which `review` is due."""
+        return sys.maxsize
 
-
-class DurationLag(FixedLag):
-    def room(self, emitted: int, count: int) -> int:
-        return max(1, emitted + self.options.block - count)
-
-    def ripe(self, engine: Engine, times: np.ndarray, emitted: int, count: int) -> int:
-        assert isinstance(self.options.lag, timedelta)
-        pending = times[np.arange(emitted, count) % len(times)]
-        old = int(np.sum(pending[-1] - pending >= self.options.lag.total_seconds()))
-        return max(old, super().ripe(engine, times, emitted, count))
+    def review(self, engine: Engine, count: int) -> None:
+        pass
 
 
 class AutoLag(FixedLag):
@@ -47,6 +68,7 @@ class AutoLag(FixedLag):
 
     def __init__(self, options: Options, components: int) -> None:
         super().__init__(options)
+        self.options = options
         depth = options.max_lag + 1
         self.lag = np.array([min(self._FIRST_LAG, options.max_lag)])
         self.probed = np.zeros(2, np.int64)  # the count at the last probe, and its depth
@@ -54,14 +76,16 @@ class AutoLag(FixedLag):
         names = ("lag", "probed", "means", "revisions", "variances")
         self.state = {name: getattr(self, name) for name in names}
 
-    def room(self, emitted: int, count: int) -> int:
-        due = emitted + self.lag[0] + self.options.block
-        return max(1, int(min(due, self.probed[0] + self._gap)) - count)
+    @property
+    def wait(self) -> Wait:
+        return self._wait._replace(readings=int(self.lag[0]))
 
-    def ripe(self, engine: Engine, times: np.ndarray, emitted: int, count: int) -> int:
+    def steady(self, count: int) -> int:
+        return max(int(self.probed[0]) + self._gap - count - 1, 0)
+
+    def review(self, engine: Engine, count: int) -> None:
         if count >= self.probed[0] + self._gap:
             self._probe(engine, count)
-        return count - emitted - int(self.lag[0])
 
     @property
     def _gap(self) -> int:
@@ -93,6 +117,4 @@ class AutoLag(FixedLag):
 
 
 def choose_lag(options: Options, components: int) -> FixedLag:
-    if options.lag == "auto":
-        return AutoLag(options, components)
-    return FixedLag(options) if isinstance(options.lag, int) else DurationLag(options)
+    return AutoLag(options, components) if options.lag == "auto" else FixedLag(options)

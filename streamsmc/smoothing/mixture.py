@@ -10,7 +10,8 @@ A whole-number component is spread evenly over the unit interval around it, and 
 
 import numpy as np
 
-from streamsmc.math.random import derive, fill_normal, fill_uniform
+from streamsmc.filtering.draws import normals, uniforms
+from streamsmc.math.random import derive
 
 _DF = 4  # `_unit_t` draws for this value only
 _WHOLE, _UNRELATED = 0.2, 0.05  # the shares of the two components that cover everything
@@ -48,7 +49,7 @@ class Mixture:
     def dither(self, points: np.ndarray, key: int) -> np.ndarray:
         if not self.whole.any():
             return points
-        return points + self.whole[:, None] * (_uniform(key, points.shape) - 0.5)
+        return points + self.whole[:, None] * (uniforms(key, *points.shape) - 0.5)
 
     def log_prior(self, later: np.ndarray) -> np.ndarray:
         """Of dithered points, up to a constant."""
@@ -59,7 +60,7 @@ class Mixture:
         d, surprises = self.size, self._surprises(later)
         gates = self.log_shares + _log_t(surprises)
         gates -= _log_sum(gates)
-        below = np.exp(gates[:-1]).cumsum(axis=0) < _uniform(derive(key, 0, 0), later.shape[1:])
+        below = np.exp(gates[:-1]).cumsum(axis=0) < uniforms(derive(key, 0, 0), later.shape[1])
         picks, noise = below.sum(axis=0), _unit_t(key, later.shape)
         centres = self.means[:, d:] + self.factors[:, d:, :d] @ surprises
         drawn = np.empty(later.shape)
@@ -97,16 +98,8 @@ def _log_t(white: np.ndarray) -> np.ndarray:
 
 
 def _unit_t(key: int, shape: tuple[int, ...]) -> np.ndarray:
-    normal = np.empty(shape)
-    fill_normal(derive(key, 0, 1), normal.reshape(-1))
-    chi_squared = -2 * np.log(_uniform(derive(key, 0, 2), (2, shape[1])).prod(axis=0))
-    return normal * np.sqrt(_DF / chi_squared)
-
-
-def _uniform(key: int, shape: tuple[int, ...]) -> np.ndarray:
-    out = np.empty(shape)
-    fill_uniform(key, out.reshape(-1))
-    return out
+    chi_squared = -2 * np.log(uniforms(derive(key, 0, 2), 2, shape[1]).prod(axis=0))
+    return normals(derive(key, 0, 1), *shape) * np.sqrt(_DF / chi_squared)
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:

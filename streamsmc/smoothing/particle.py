@@ -1,16 +1,19 @@
 """The engine for any `@smc.model`: the particle filter with a backward pass."""
 
 import weakref
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from streamsmc.filtering import forward
 from streamsmc.filtering.engine import Options
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.summaries import summarize
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.errors import mistake
 from streamsmc.smoothing.marginal import Marginal
+from streamsmc.smoothing.sliding import Kernels, bind
 from streamsmc.smoothing.stitching import Stitcher
 from streamsmc.smoothing.trajectories import Trajectories
 from streamsmc.smoothing.two_filter import TwoFilter
@@ -82,3 +85,17 @@ class ParticleSmoother(ParticleFilter):
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         return self._stitcher.paths(first, stop, count)
+
+    def kernels(self, emitted: int, count: int) -> Kernels | None:
+        return self._kernels
+
+    def diversity(self, first: int, count: int) -> float:
+        if not isinstance(self._pass, Trajectories):
+            return np.nan
+        return len(np.unique(self._pass.sample(first, count)[0]))
+
+    @cached_property
+    def _kernels(self) -> Kernels | None:
+        if self.options.learn or not isinstance(self._pass, Trajectories):
+            return None
+        return bind((forward.advance, self._filter, self.ring), self._pass.call)

@@ -1,4 +1,4 @@
-"""The stored form of a window.
+"""The stored form of an estimator's state.
 
 Format 1 is a msgpack array `[magic, version, CRC-32 of body, body]`. The body is a msgpack map of
 `identity` (the model and options that the state belongs to), `behaviour`, `count`, `emitted`, and
@@ -7,13 +7,12 @@ Format 1 is a msgpack array `[magic, version, CRC-32 of body, body]`. The body i
 
 import dataclasses
 import zlib
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
 
 import msgpack
 import numpy as np
-
-from streamsmc.smoothing.window import Window
 
 _MAGIC, _VERSION = "streamsmc.snapshot", 1
 
@@ -24,32 +23,42 @@ def identity(model: Any, options: Any) -> dict[str, Any]:
     return msgpack.unpackb(msgpack.packb(found, default=_plain))
 
 
-def save(window: Window, owner: dict[str, Any]) -> bytes:
-    arrays = {k: [v.dtype.str, v.shape, v.tobytes()] for k, v in window.state.items()}
-    counters = {"count": window.count, "emitted": window.emitted}
-    content = {"identity": owner, "behaviour": window.engine.behaviour, "arrays": arrays}
-    body = msgpack.packb(content | counters)
+def save(
+    owner: dict[str, Any],
+    state: dict[str, np.ndarray],
+    behaviour: Sequence[float] = (),
+    count: int = 0,
+    emitted: int = 0,
+) -> bytes:
+    arrays = {k: [v.dtype.str, v.shape, v.tobytes()] for k, v in state.items()}
+    content = {"identity": owner, "behaviour": behaviour, "arrays": arrays}
+    body = msgpack.packb(content | {"count": count, "emitted": emitted})
     return msgpack.packb([_MAGIC, _VERSION, zlib.crc32(body), body])
 
 
-def load(window: Window, owner: dict[str, Any], data: bytes) -> None:
-    """Restore a window, or raise ValueError and leave it as it was."""
-    saved, state = _open(data), window.state
+def load(
+    data: bytes,
+    owner: dict[str, Any],
+    state: dict[str, np.ndarray],
+    behaviour: Sequence[float] = (),
+) -> tuple[int, int]:
+    """Fill `state`, and return `count` and `emitted`; or raise ValueError and change nothing."""
+    saved = _open(data)
     for name, value in saved["identity"].items():
         if owner.get(name) != value:
             raise ValueError(f"the snapshot has {name} = {value!r}, not {owner.get(name)!r}")
-    before, now = saved["behaviour"], window.engine.behaviour
+    before = saved["behaviour"]
     layout = {k: [v.dtype.str, list(v.shape), v.nbytes] for k, v in state.items()}
     if (
         layout
         != {k: [dtype, shape, len(raw)] for k, (dtype, shape, raw) in saved["arrays"].items()}
-        or len(before) != len(now)
-        or not np.allclose(before, now, rtol=1e-7, atol=1e-12, equal_nan=True)
+        or len(before) != len(behaviour)
+        or not np.allclose(before, behaviour, rtol=1e-7, atol=1e-12, equal_nan=True)
     ):
         raise ValueError(f"the snapshot is of another definition of {owner['model']}")
     for name, (dtype, shape, raw) in saved["arrays"].items():
         state[name][...] = np.frombuffer(raw, dtype).reshape(shape)
-    window.count, window.emitted = saved["count"], saved["emitted"]
+    return saved["count"], saved["emitted"]
 
 
 def _open(data: bytes) -> dict[str, Any]:

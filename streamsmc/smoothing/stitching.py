@@ -5,14 +5,34 @@ probability proportional to f(x_0 | x') / p(x_0), where p is the filter's predic
 first state. Dividing by p, and not by f at the trajectory's own parent, bounds the weights.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from streamsmc.filtering.draws import numpy_generator
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.math.reductions import normalize
 from streamsmc.smoothing.trajectories import Trajectories
 
-_CANDIDATES = 1024  # each costs one pass over the cloud
+CANDIDATES = 1024  # each costs one pass over the cloud
 _STITCH = 111
+
+
+@np.errstate(all="ignore")
+def continuations(
+    weights: np.ndarray, paths: int, candidates: Iterable[np.ndarray], rng: np.random.RandomState
+) -> np.ndarray:
+    """For each path, the number of the candidate that continues it, or -1 if none can.
+
+    A candidate is given as its log density under each particle of the cloud, then each path's end.
+    """
+    log_weights, best, picks = np.log(weights), np.full(paths, -np.inf), np.full(paths, -1)
+    for number, densities in enumerate(candidates):
+        terms = log_weights + densities[:-paths]
+        scores = densities[-paths:] + rng.gumbel(size=paths) - normalize(terms, terms)
+        picks[scores > best] = number
+        best = np.fmax(best, scores)
+    return picks
 
 
 class Stitcher:
@@ -23,13 +43,12 @@ class Stitcher:
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         ring, capacity = self.source.ring, self.source.options.capacity
         chosen = self.trajectories.sample(first, count)
-        # RandomState, because NumPy promises never to change its sequence.
-        rng = np.random.RandomState(self.source.key(first, _STITCH) % 2**32)
+        rng = numpy_generator(self.source.key(first, _STITCH))
         order = rng.permutation(chosen.shape[1])
         if ring.restarted[first % capacity]:
             picks = np.resize(order, self.ends.shape[1])
         else:
-            order = order[: max(_CANDIDATES, self.ends.shape[1])]
+            order = order[: max(CANDIDATES, self.ends.shape[1])]
             picks = order[self._join(first, chosen[0, order], rng)]
         slots = np.arange(first, stop)[:, None] % capacity
         paths = ring.states[slots, :, chosen[: stop - first, picks]]
@@ -41,21 +60,16 @@ class Stitcher:
         ring, model = self.source.ring, self.source.compiled
         slot, before = first % len(ring.steps), (first - 1) % len(ring.steps)
         step, cloud = ring.steps[slot], ring.states[before]
-        best = np.full(self.ends.shape[1], -np.inf)
-        picks = np.zeros(len(best), int)
-        with np.errstate(all="ignore"):
-            log_weights = np.log(ring.weights[before])
-            for k, start in enumerate(starts if model.outline.has_transition_density else ()):
-                x = ring.states[slot, :, start]
-                terms = log_weights + model.log_density("transition", step, cloud, x)
-                scores = model.log_density("transition", step, self.ends, x)
-                scores += rng.gumbel(size=len(best)) - normalize(terms, terms)
-                picks[scores > best] = k
-                best = np.fmax(best, scores)
+        both = np.hstack([cloud, self.ends])
+        candidates = (
+            model.log_density("transition", step, both, ring.states[slot, :, start])
+            for start in (starts if model.outline.has_transition_density else ())
+        )
+        picks = continuations(ring.weights[before], self.ends.shape[1], candidates, rng)
         # With no candidate in reach, or no density at all, take the one with the nearest parent.
         parents = cloud[:, ring.ancestors[slot, starts]]
         spread = parents.std(axis=1, keepdims=True) + 1e-150
-        for path in np.flatnonzero(best == -np.inf):
+        for path in np.flatnonzero(picks < 0):
             distances = np.abs((parents - self.ends[:, [path]]) / spread).sum(axis=0)
             picks[path] = rng.choice(np.flatnonzero(~(distances > distances.min())))
         return picks

@@ -1,67 +1,66 @@
 """The smoothers that work by sampling trajectories."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.filtering.resampling import systematic
+from streamsmc.math.partials import partial
 from streamsmc.math.random import derive
-from streamsmc.smoothing import backward
+from streamsmc.smoothing import backward, exact_draws
 
-_SWEEPS = {
-    "genealogy": (backward.genealogy, ()),
-    "backward": (backward.metropolis, ("density",)),
-    "backward-exact": (backward.exact, ("density_at",)),
-    "backward-rejection": (backward.rejection, ("density", "density_at", "peak")),
+_DRAWS = {
+    "genealogy": (None, ()),
+    "backward": (None, ("density",)),
+    "backward-exact": (exact_draws.weigh_all, ("density_at",)),
+    "backward-rejection": (exact_draws.reject, ("density", "density_at", "peak")),
 }
-_SWEEP = 110
 
 
 class Trajectories:
-    """Draws as many trajectories as there are particles, by one of the sweeps in `backward`."""
+    """Draws as many trajectories as there are particles, by backward simulation."""
 
-    methods = tuple(_SWEEPS)
+    methods = tuple(_DRAWS)
 
     def __init__(self, source: ParticleFilter, method: str) -> None:
         self.source, self.method = source, method
         self.state: dict[str, np.ndarray] = {}
 
+    @property
+    def call(self) -> tuple[Any, ...]:
+        """The kernel of `smooth`, and its first arguments."""
+        source = self.source
+        return backward.smooth, self._transition, source.ring, source.seed, source.options.tail
+
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        ring, options = self.source.ring, self.source.options
-        if self.method == "genealogy":  # its trajectories can keep their weights
-            weights = ring.weights[(count - 1) % options.capacity]
-            chosen = self._sweep(first, count, np.arange(options.particles, dtype=np.uint32))
-        else:
-            weights, chosen = self._equal_weights, self.sample(first, count)
         out = np.empty((stop - first, 4, len(self.source.names)))
-        backward.summarize_trajectories(ring, first, chosen, weights, options.tail, out)
+        kernel, *arguments = self.call
+        kernel(*arguments, first, count, out)
         return out
 
     def sample(self, first: int, count: int) -> np.ndarray:
         """Equally likely trajectories, as particle numbers [step - first, trajectory]."""
-        weights = self.source.ring.weights[(count - 1) % self.source.options.capacity]
-        ends = np.empty(len(weights), np.uint32)
-        systematic(weights, derive(self.source.key(count, _SWEEP), -1, 0), ends)
-        return self._sweep(first, count, ends)
-
-    def _sweep(self, first: int, count: int, ends: np.ndarray) -> np.ndarray:
-        chosen = np.empty((count - first, len(ends)), np.uint32)
-        chosen[-1] = ends
+        ring, key = self.source.ring, self.source.key(count, backward.SWEEP)
+        chosen = np.empty((count - first, ring.weights.shape[1]), np.uint32)
+        systematic(ring.weights[(count - 1) % len(ring.steps)], derive(key, -1, 0), chosen[-1])
         if len(chosen) > 1:
-            sweep, key = _SWEEPS[self.method][0], self.source.key(count, _SWEEP)
-            sweep(self._transition, self.source.ring, first, key, chosen)
+            backward.sample(self._transition, ring, first, key, chosen)
         return chosen
 
     @cached_property
-    def _equal_weights(self) -> np.ndarray:
-        return np.full(self.source.options.particles, 1 / self.source.options.particles)
-
-    @cached_property
     def _transition(self) -> backward.Transition:
-        model, needed = self.source.compiled, _SWEEPS[self.method][1]
-        loops, options = ("density", "density_at", "peak"), self.source.options
-        addresses = {k: model.address(k, "transition") if k in needed else 0 for k in loops}
+        model, options, (draw, loops) = (
+            self.source.compiled,
+            self.source.options,
+            _DRAWS[self.method],
+        )
         looks_ahead = options.filter == "auxiliary" or model.has("predictive")
+        addresses = {loop: model.address(loop, "transition") for loop in loops}
         by_weight = not (looks_ahead or options.moves)
-        return backward.Transition(model.parameters, by_weight=by_weight, **addresses)
+        f = backward.Transition(model.parameters, by_weight=by_weight, **addresses)
+        if draw is None:
+            return f
+        row = self.source.ring.ancestors[0]
+        return f._replace(draw=partial(draw, f, self.source.ring, then=(0, 0, row, row)).address)

@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsmc.filtering.draws import resampled
 from streamsmc.filtering.particle import ParticleFilter
-from streamsmc.filtering.resampling import effective_size, systematic
+from streamsmc.filtering.resampling import effective_size
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
@@ -71,8 +72,7 @@ class _Guide:
 
     @cached_property
     def _fit(self) -> Mixture:
-        chosen = np.empty(_PAIRS, np.uint32)
-        systematic(self.weights, self.keys[_FIT_PARENTS], chosen)
+        chosen = resampled(self.weights, self.keys[_FIT_PARENTS], _PAIRS)
         earlier = self.parents.take(chosen, axis=1)
         later = self.model.draw("transition", self.step, earlier, self.keys[_FIT_CHILDREN])
         whole = [isinstance(v, int) for v in flatten(self.model.outline.values["transition"])]
@@ -130,8 +130,7 @@ class TwoFilter:
 
     def _move(self, t: int, key: int, cloud: _Cloud) -> _Cloud | None:
         """One step of the backward filter, from t to t - 1. None if it degenerates."""
-        chosen = np.empty(len(cloud.chances), np.uint32)
-        systematic(cloud.chances, cloud.guide.keys[_SELECT], chosen)
+        chosen = resampled(cloud.chances, cloud.guide.keys[_SELECT])
         points, gains = cloud.guide.propose(cloud.points, chosen)
         moved = self._cloud(t - 1, key, points, gains - cloud.log_priors[chosen])
         healthy = moved and effective_size(moved.chances) > 1 + _FEWEST * len(chosen)

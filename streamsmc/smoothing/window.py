@@ -5,7 +5,10 @@ import numpy as np
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Engine, Options
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
-from streamsmc.smoothing.lags import choose_lag
+from streamsmc.smoothing.lags import choose_lag, ripe, room
+from streamsmc.smoothing.sliding import Kernels, slide
+
+_MOST_STEPS = 4096  # in one kernel, which Ctrl-C cannot interrupt
 
 
 class Window:
@@ -40,15 +43,9 @@ class Window:
             final = self._estimates(first, steps[:, TIME].copy(), summaries)
             return final, final
 
-        parts, done, block = [], 0, self.options.block
-        while done < len(steps):
-            stop = done + self.lag.room(self.emitted, self.count)
-            if stop > done:  # there is no room if the last backward pass raised an error
-                self._take(steps[done:stop], summaries[done:stop])
-            done = stop
-            ripe = self.lag.ripe(self.engine, self.times, self.emitted, self.count)
-            if ripe >= block:
-                parts.append(self._emit(self.emitted + ripe))
+        parts = []
+        while (done := self.count - first) < len(steps):
+            parts += self._advance(steps[done:], summaries[done:])
         parts = parts or [self._emit(self.emitted)]
         final = Estimates.concatenate(parts) if len(parts) > 1 else parts[0]
         if not want_filtered:
@@ -75,18 +72,55 @@ class Window:
         steps[:, columns] = self.latest[columns] if inputs is None else inputs
         return self._estimates(self.count, steps[:, TIME].copy(), self.engine.predict(steps))
 
+    def _advance(self, steps: np.ndarray, summaries: np.ndarray) -> list[Estimates]:
+        """Take in at least the first step."""
+        if self.count - self.emitted == self.options.capacity - 1:
+            return self._emit_ripe()  # the last backward pass raised an error
+        start, parts = self.count, []
+        stop = min(self.lag.steady(start), len(steps), _MOST_STEPS)
+        offer = getattr(self.engine, "kernels", None)
+        if stop and offer and not self.options.paths and (kernels := offer(self.emitted, start)):
+            parts.append(self._slide(kernels, steps[:stop], summaries[:stop]))
+        if self.count == start:
+            stop = min(room(self.lag.wait, self.emitted, start), self.lag.steady(start) + 1)
+            self._take(steps[:stop], summaries[:stop])
+            self.lag.review(self.engine, self.count)
+            parts += self._emit_ripe()
+        return parts
+
+    def _slide(self, kernels: Kernels, steps: np.ndarray, summaries: np.ndarray) -> Estimates:
+        start, first, wait = self.count, self.emitted, self.lag.wait
+        most = start + len(steps) - first
+        if wait.seconds == np.inf:
+            most = max(most - wait.readings, 0)
+        final, times = np.empty((most, *summaries.shape[1:])), np.empty(most)
+        position = np.array([start, first])
+        try:
+            slide(kernels, wait, self.times, position, steps, summaries, final, times)
+        finally:
+            self.count, self.emitted = position.tolist()
+            self._note_latest(steps[: self.count - start])
+        made = self.emitted - first
+        return self._estimates(first, times[:made], final[:made])
+
     def _take(self, steps: np.ndarray, summaries: np.ndarray) -> None:
         self.engine.filter(steps, summaries)
         if len(steps) == 1:
             self.times[self.count % len(self.times)] = steps[0, TIME]
-            pace = steps[0, DT] or self.latest[DT]
         else:
             recent = steps[-len(self.times) :]
             self.times[recent[:, INDEX].astype(int) % len(self.times)] = recent[:, TIME]
-            gaps = steps[steps[:, DT] > 0, DT]
-            pace = gaps[-1] if len(gaps) else self.latest[DT]
-        self.latest[:], self.latest[DT] = steps[-1], pace
+        self._note_latest(steps)
         self.count += len(steps)
+
+    def _note_latest(self, steps: np.ndarray) -> None:
+        if len(steps):
+            pace = steps[-1, DT] or np.append(self.latest[DT], steps[steps[:, DT] > 0, DT])[-1]
+            self.latest[:], self.latest[DT] = steps[-1], pace
+
+    def _emit_ripe(self) -> list[Estimates]:
+        due = ripe(self.lag.wait, self.times, self.emitted, self.count)
+        return [self._emit(self.emitted + due)] if due >= self.options.block else []
 
     def _emit(self, stop: int) -> Estimates:
         final = self.view(self.emitted, stop)

@@ -16,13 +16,14 @@ import numpy as np
 
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import log
+from streamsmc.math.arrays import borrow
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, generator
 from streamsmc.modeling.compiled import INDEX, TIME
 from streamsmc.variable_rate.compiled import Laws
-from streamsmc.variable_rate.moves import Workspace, log_uniform, move
+from streamsmc.variable_rate.moves import log_uniform, move
+from streamsmc.variable_rate.proposals import Workspace
 from streamsmc.variable_rate.segments import (
-    borrow,
     count_before,
     describe,
     holds,

@@ -5,6 +5,7 @@ time and value of the knot before, then those of the knot after.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,8 +50,6 @@ ADDRESSES = np.dtype(
     align=True,
 )
 
-_LOADED: dict[tuple, Any] = {}
-
 
 class Laws(NamedTuple):
     """A model as the kernels see it."""
@@ -67,7 +66,7 @@ class CompiledKnots:
         self.model, self.outline = model, outline(model)
         self.parameters = np.array(flatten(model), float)
         self.width = len(flatten(self.outline.knot))
-        self.observation_size = len(flatten(self.outline.observation))
+        self.observation_size = self.outline.observation_size
         self.step_size = INPUTS + len(self.outline.input_names) + self.observation_size
         self._kind = type_of(model)
 
@@ -90,21 +89,18 @@ class CompiledKnots:
         values = {"observation": y, "gap": 0.0, "initial_gap": 0.0}.get(role, value)
         step = types.Tuple([step_type(len(shapes.input_names)), type_of(y)])
         kinds = (self._kind, step, type_of((shapes.knot, shapes.knot)), type_of(values))
-        if (loop, role, *kinds) not in _LOADED:
-            _LOADED[loop, role, *kinds] = self._load(loop, role, kinds)
-        return _LOADED[loop, role, *kinds].address
+        return _load(loop, role, kinds, self.step_size).address
 
-    def _load(self, loop: str, role: str, kinds: tuple) -> Any:
-        cls = type(self.model)
-        method = getattr(cls, role, cls.observation)
-        calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
-        model, step, segment, value = map(loader, kinds)
-        parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
-        built = _readings(parts, self.step_size) if loop == "readings" else LOOPS[loop](parts)
-        label = f"knots.{role}.{loop}"
-        return compile_loop(
-            built, self._kind, method, label=label, built_in=__file__, variant=kinds
-        )
+
+@cache
+def _load(loop: str, role: str, kinds: tuple, step_size: int) -> Any:
+    cls = kinds[0].cls
+    calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
+    model, step, segment, value = map(loader, kinds)
+    parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
+    built = _readings(parts, step_size) if loop == "readings" else LOOPS[loop](parts)
+    method, label = getattr(cls, role, cls.observation), f"knots.{role}.{loop}"
+    return compile_loop(built, kinds[0], method, label=label, built_in=__file__, variant=kinds)
 
 
 def _readings(parts: Parts, step_size: int) -> Callable:

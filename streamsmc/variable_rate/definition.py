@@ -2,11 +2,10 @@
 
 from typing import Any, TypeVar, dataclass_transform
 
-import numpy as np
-
-from streamsmc.math import log
-from streamsmc.modeling.definition import distribution, require, with_parameters
-from streamsmc.variable_rate.engine import VariableRate, simulate
+from streamsmc.filtering.engine import Options
+from streamsmc.modeling.definition import require, with_engine
+from streamsmc.variable_rate.engine import KnotSmoother
+from streamsmc.variable_rate.simulation import simulate
 
 T = TypeVar("T")
 
@@ -36,22 +35,8 @@ def variable_rate_model(cls: type[T]) -> type[T]:
     """
     require(cls, "initial(self)", "gap(self, knot)", "transition(self, knot, gap)")
     require(cls, "observation(self, x, step)")
-    cls._engine = lambda self, *args: VariableRate(self, *args)  # type: ignore[attr-defined]
-    cls._simulate = lambda self, *args: simulate(self, *args)  # type: ignore[attr-defined]
-    return with_parameters(cls)
+    return with_engine(cls, _engine, simulate)
 
 
-@distribution
-class Exponential:
-    """The wait for an event that is as likely at any moment, by its mean."""
-
-    scale: float
-
-    def draw(self, rng: Any) -> float:
-        return -self.scale * log(rng.uniform())
-
-    def log_density(self, value: float) -> float:
-        return -value * (1 / self.scale) - log(self.scale) if value >= 0 else -np.inf
-
-    def mode(self) -> float:
-        return 0.0
+def _engine(model: Any, options: Options, seed: int) -> KnotSmoother:
+    return KnotSmoother(model, options, seed)

@@ -4,40 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.filtering.draws import numpy_generator, resampled
 from streamsmc.filtering.engine import Options
-from streamsmc.filtering.resampling import systematic
-from streamsmc.filtering.steps import StepMaker
-from streamsmc.math.random import derive
-from streamsmc.modeling.compiled import DT, TIME
-from streamsmc.modeling.kernels import run
+from streamsmc.filtering.refusals import restrict
+from streamsmc.modeling.compiled import TIME
 from streamsmc.variable_rate import backward
 from streamsmc.variable_rate.backward import Chains
-from streamsmc.variable_rate.compiled import CompiledKnots
-from streamsmc.variable_rate.filter import KnotFilter, draw_first, project
-from streamsmc.variable_rate.segments import describe
+from streamsmc.variable_rate.filter import KnotFilter
 from streamsmc.variable_rate.stitching import stitch
 
 _ATTEMPTS = 4  # splices offered at each knot
 _READINGS_A_SWEEP = 4  # a trajectory gets the filter's number of moves for this many estimates
 _ENDS, _SPLICE, _REFINE, _STITCH = range(310, 314)
-_SUPPORTED = {
-    "method": ("backward", "genealogy"),
-    "filter": ("auto", "bootstrap"),
-    "learn": (None,),
-}
 
 
-class VariableRate(KnotFilter):
+class KnotSmoother(KnotFilter):
     """Estimates before step `sealed` are stored, because their knots are gone.
 
     That happens when the filter starts again, and when knots come so thick that the tree is full.
     """
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        for name, choices in _SUPPORTED.items():
-            if (value := getattr(options, name)) not in choices:
-                wanted = " or ".join(map(repr, choices))
-                raise ValueError(f"{name} is {value!r}; a variable-rate model takes {wanted}")
+        restrict(options, "a variable-rate model", method=("backward", "genealogy"), moves=None)
         super().__init__(model, options, seed)
         self.sealed, self.drawn = np.zeros((2, 1), np.int64)  # paths exist up to step `drawn`
         self.summaries = np.zeros((options.capacity, 4, len(self.names)))
@@ -76,9 +64,8 @@ class VariableRate(KnotFilter):
         """Equally likely trajectories from step `first` on, moved about up to step `stop`."""
         tree, particles = self.tree, len(self.weights)
         steps, since = self.steps(count - self.held, count), self.steps(first, count)[0, TIME]
-        ends, nodes = np.empty(particles, np.uint32), np.empty(particles, np.int64)
-        last = np.empty((particles, self.compiled.width))
-        systematic(self.weights, self.key(count, _ENDS), ends)
+        ends = resampled(self.weights, self.key(count, _ENDS))
+        nodes, last = np.empty(particles, np.int64), np.empty((particles, self.compiled.width))
         backward.ancestry(tree, self.cloud, ends, steps[-1, TIME], nodes, last)
 
         attempts = _ATTEMPTS if self.options.method == "backward" else 0
@@ -114,8 +101,7 @@ class VariableRate(KnotFilter):
             return
         joined = first > self.begun[0] and self.path_ends[0, 0, 0] >= self.origin[0]
         steps = self.steps(first - joined, count)
-        # RandomState, because NumPy promises never to change its sequence.
-        rng = np.random.RandomState(self.key(first, _STITCH) % 2**32)
+        rng = numpy_generator(self.key(first, _STITCH))
         chains = self.chains(first, stop, count)
         chains = stitch(self.laws, steps, chains, self.path_ends, bool(joined), rng)
         steps = self.steps(first, stop)
@@ -126,22 +112,3 @@ class VariableRate(KnotFilter):
             k = start + np.searchsorted(chains.knots[start:limit, 0], steps[-1, TIME], "right")
             end[:] = chains.knots[k - 1 : k + 1]
         self.drawn[0] = stop
-
-
-def simulate(model: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    compiled = CompiledKnots(model)
-    size, optional = compiled.observation_size, getattr(model, "inputs_optional", False)
-    states = np.zeros((len(times), len(compiled.outline.names), 1))
-    ys = np.full((len(times), size), np.nan)
-    steps = StepMaker(size, compiled.outline.input_names, optional).many(ys, times, inputs, 0, 0.0)
-    if hasattr(model, "paced") and steps[:, DT].any():
-        compiled = CompiledKnots(model.paced(float(steps[steps[:, DT] > 0, DT][0])))
-    laws = compiled.laws(steps[:1, TIME].copy(), 0, "simulate")
-    cloud, observe = np.zeros((2, compiled.width, 1)), laws.loops["observe"][0]
-    for t, step in enumerate(steps):
-        if not t:
-            draw_first(compiled, laws, step, cloud, derive(seed, t, 0))
-        project(laws, cloud, step, derive(seed, t, 1))
-        describe(laws, step, cloud, states[t])
-        run(observe, laws.parameters, step, cloud, ys[t], laws.scratch[:1], derive(seed, t, 2))
-    return states[:, :, 0], ys

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from streamsmc.filtering.engine import RESAMPLING, Options
-from streamsmc.filtering.forward import COLLAPSE
+from streamsmc.filtering.health import (
+    COLLAPSES_IN_A_ROW,
+    EFFECTIVE_SIZE,
+    LOG_LIKELIHOOD,
+    PATIENCE,
+    health_of,
+    new_totals,
+    tally,
+)
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
@@ -14,14 +22,12 @@ from streamsmc.modeling.compiled import DT, INDEX, TIME
 from streamsmc.modeling.kernels import run
 from streamsmc.variable_rate import forward
 from streamsmc.variable_rate.compiled import CompiledKnots, Laws
-from streamsmc.variable_rate.forward import COLLAPSES, DOUBTS, LOG_LIKELIHOOD
-from streamsmc.variable_rate.moves import workspace
+from streamsmc.variable_rate.proposals import workspace
 from streamsmc.variable_rate.rejuvenation import rejuvenate, renew
 from streamsmc.variable_rate.segments import describe
 from streamsmc.variable_rate.tree import allocate, prune, room
 
 HISTORY = 256  # readings held beyond the window, so that the knots among them can still move
-_PATIENCE = 2  # readings in a row that no particle explains, before the filter starts again
 _OUTAGE = 32  # times that one step may fill the tree, before the filter starts again
 _BEGIN, _MOVE, _RENEW, _PROJECT = range(302, 306)
 
@@ -42,10 +48,10 @@ class KnotFilter:
         self.tree = allocate(nodes, compiled.width, count)
         self.cloud = np.zeros((2, compiled.width, count))
         self.weights, self.log_weights = np.zeros((2, count))
-        self.seed, self.totals = np.array([seed]), np.array([0.0, count, 0.0, 0.0])
+        self.seed, self.totals = np.array([seed]), new_totals(count)
         # Each step is stored twice, so that any run of them is contiguous.
         self.rows = np.zeros((2 * self.held, compiled.step_size))
-        self.doubted = np.zeros((_PATIENCE, compiled.step_size))
+        self.doubted = np.zeros((PATIENCE, compiled.step_size))
         self.origin = np.zeros(1)
         self.begun = np.zeros(1, np.int64)  # the step of the first knot
         self.settled = np.zeros(1, np.bool_)  # whether that knot is there to stay
@@ -54,18 +60,8 @@ class KnotFilter:
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        own = [
-            "cloud",
-            "weights",
-            "log_weights",
-            "seed",
-            "totals",
-            "rows",
-            "doubted",
-            "origin",
-            "begun",
-            "settled",
-        ]
+        own = ["cloud", "weights", "log_weights", "seed", "totals"]
+        own += ["rows", "doubted", "origin", "begun", "settled"]
         tree = {f"tree.{name}": array for name, array in self.tree._asdict().items()}
         found = {name: getattr(self, name) for name in own} | tree
         if hasattr(self.model, "paced"):
@@ -75,8 +71,7 @@ class KnotFilter:
 
     @property
     def health(self) -> tuple[float, float, int]:
-        log_likelihood, effective_size, collapses, _ = self.totals.tolist()
-        return log_likelihood, effective_size, int(collapses)
+        return health_of(self.totals)
 
     @cached_property
     def laws(self) -> Laws:
@@ -193,9 +188,9 @@ class KnotFilter:
 
     def _doubt(self, step: np.ndarray, summaries: np.ndarray) -> None:
         """Pass over a reading that nothing explains, unless it is the last straw."""
-        doubts, t = int(self.totals[DOUBTS]), int(step[0, INDEX])
-        totals = self.totals + np.array([COLLAPSE, 0, 1, 1])
-        if doubts < _PATIENCE:
+        doubts, t = int(self.totals[COLLAPSES_IN_A_ROW]), int(step[0, INDEX])
+        tally(totals := self.totals.copy(), -np.inf)
+        if doubts < PATIENCE:
             self.doubted[doubts] = step[0]
         else:  # the readings were right after all, so go back to the first of them
             recent = self.doubted[self.doubted[:, INDEX] >= max(t - HISTORY, self.begun[0])]
@@ -203,11 +198,10 @@ class KnotFilter:
             again = np.vstack([self.steps(first, t), step])
             again[recent[:, INDEX].astype(int) - first] = recent
             self._repeat(again, t)
-            totals[DOUBTS] = 0
+            totals[COLLAPSES_IN_A_ROW] = 0
         self._force(step, summaries)
-        self.totals[[LOG_LIKELIHOOD, COLLAPSES, DOUBTS]] = totals[
-            [LOG_LIKELIHOOD, COLLAPSES, DOUBTS]
-        ]
+        totals[EFFECTIVE_SIZE] = self.totals[EFFECTIVE_SIZE]
+        self.totals[:] = totals  # the steps taken again have been counted already
 
     def _force(self, step: np.ndarray, summaries: np.ndarray) -> None:
         """Take one step, without its reading if need be."""

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.filtering.forward import COLLAPSE
+from streamsmc.filtering.health import COLLAPSE, EFFECTIVE_SIZE, tally
 from streamsmc.filtering.resampling import effective_size, resample
 from streamsmc.filtering.summaries import summarize
 from streamsmc.math import log
+from streamsmc.math.arrays import borrow
 from streamsmc.math.bits import to_bits
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive
@@ -20,19 +21,11 @@ from streamsmc.math.reductions import normalize
 from streamsmc.modeling.compiled import INDEX, TIME
 from streamsmc.modeling.kernels import run
 from streamsmc.variable_rate.compiled import Laws
-from streamsmc.variable_rate.segments import (
-    borrow,
-    describe,
-    draw_next,
-    put,
-    read_segment,
-    write_segment,
-)
+from streamsmc.variable_rate.segments import describe, draw_next, put, read_segment, write_segment
 from streamsmc.variable_rate.tree import Tree, grow, room
 
 # What `advance` stopped for.
 FINISHED, FULL, COLLAPSED, RESAMPLED = range(4)
-LOG_LIKELIHOOD, EFFECTIVE_SIZE, COLLAPSES, DOUBTS = range(4)
 _EXTEND, _SELECT = 300, 301
 MOST_KNOTS = 100_000  # between two steps of a prediction or a simulation
 
@@ -78,8 +71,7 @@ def advance(
                 return row, COLLAPSED
             for i in range(count):
                 f.log_weights[i], f.weights[i] = gains[i] - evidence, f.states[1, i]
-            f.totals[LOG_LIKELIHOOD] += evidence
-            f.totals[DOUBTS] = 0
+            tally(f.totals, evidence)
         size = f.totals[EFFECTIVE_SIZE] = effective_size(f.weights)
         if size < settings.resample_below * count or settings.resample_below == 1:
             _resample(f, tree, derive(f.seed[0], t, _SELECT))

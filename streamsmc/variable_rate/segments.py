@@ -7,12 +7,7 @@ The posterior of a chain of knots is the product of its segments' links,
 over the readings with a.time <= t < b.time. A chain ends at the first knot after the last reading.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.random import derive
@@ -21,28 +16,6 @@ from streamsmc.modeling.kernels import run
 from streamsmc.variable_rate.compiled import Laws
 
 _ATTEMPTS = 16
-
-
-@intrinsic
-def borrow(typing: Any, value: Any) -> Any:
-    """Arrays, or tuples of them, without reference counts, which cost more than a link does.
-
-    The originals must outlive them: borrow only a kernel's arguments.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def strip(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                array = context.make_array(kind)(context, builder, value)
-                array.meminfo = cgutils.get_null_value(array.meminfo.type)
-                return array._getvalue()
-            for i, part in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-                value = builder.insert_value(value, strip(part, builder.extract_value(value, i)), i)
-            return value
-
-        return strip(value, args[0])
-
-    return value(value), emit
 
 
 @kernel
@@ -94,6 +67,14 @@ def link(laws: Laws, steps: np.ndarray, segment: np.ndarray, since: float) -> fl
     if laws.loops[0].looks_ahead or segment[1, 0] <= steps[-1, TIME]:
         total += log_value(laws, segment)
     return total + log_likelihood(laws, steps, segment, since) if total > -np.inf else -np.inf
+
+
+@kernel
+def links(laws: Laws, steps: np.ndarray, chain: np.ndarray, since: float) -> float:
+    total = 0.0
+    for k in range(len(chain) - 1):
+        total += link(laws, steps, chain[k : k + 2], since)
+    return total
 
 
 @kernel

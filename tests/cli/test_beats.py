@@ -21,7 +21,7 @@ def song(tmp_path):
     return tmp_path / "song.flac", beats
 
 
-@pytest.mark.parametrize("flags", [["--lag", 0], ["--output", "predicted"], ["--output", "map"]])
+@pytest.mark.parametrize("flags", [["--lag", 0], ["--print", "predicted"], ["--print", "map"]])
 def test_prints_one_time_a_line(song, flags):
     found = np.array(run(song[0], *flags).stdout.splitlines(), float)
     assert_on_the_beat(found, song[1], 3.5, 6.9)
@@ -41,7 +41,7 @@ def test_reads_a_list_of_onsets(tmp_path):
     result = run(tmp_path / "taps.txt", "--click", tmp_path / "clicks.wav")
     assert_on_the_beat(np.array(result.stdout.split(), float), times, 1, 7)
     assert soundfile.info(tmp_path / "clicks.wav").duration > times[-1]
-    tempo = run(tmp_path / "taps.txt", "--output", "tempo").stdout.splitlines()[-1].split()
+    tempo = run(tmp_path / "taps.txt", "--print", "tempo").stdout.splitlines()[-1].split()
     assert float(tempo[1]) == pytest.approx(100, abs=3)
 
 

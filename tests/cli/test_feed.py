@@ -32,7 +32,7 @@ def test_a_track_in_batches(broker):
     assert (second.values.tolist(), second.inputs["accuracy"].tolist()) == ([[50, 13]], [7])
 
 
-@pytest.mark.parametrize("flags", [("--speed", "100"), ("--rate", "1.6")])
+@pytest.mark.parametrize("flags", [("--speed", "100"), ("--max-rate", "1.6")])
 def test_the_pace_is_kept(broker, flags):
     started = time.monotonic()
     assert feed(broker.url, "time,v\n0,1\n60,2\n", *flags).exit_code == 0

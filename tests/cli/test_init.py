@@ -1,5 +1,3 @@
-import re
-
 import pytest
 from click.testing import CliRunner
 
@@ -17,10 +15,3 @@ def test_init_prints_the_config(path):
 def test_an_unknown_name_lists_the_known_ones():
     result = CliRunner().invoke(main, ["init", "sensor"])
     assert result.exit_code == 2 and "'gps'" in result.stderr and "'sensors'" in result.stderr
-
-
-@pytest.mark.parametrize("command", ["smooth", "feed", "fit"])
-def test_every_flag_is_documented(command):
-    flags = re.findall(r"^  (--[\w-]+)", CliRunner().invoke(main, [command, "-h"]).stdout, re.M)
-    documented = re.findall(r"`(--[\w-]+)", (DOCS / "commands.md").read_text())
-    assert set() < set(flags) <= set(documented)

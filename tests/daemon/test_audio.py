@@ -41,7 +41,7 @@ def hear(payloads, estimator=None, arrivals=None):
         message = types.SimpleNamespace(payload=payload, arrival=arrival, retained=False)
         entries += pipeline.read(message)[0].entries if payload else [Entry(Kind.FLUSH, arrival)]
     progress = (estimator or pipeline.estimator(False)).apply(entries)
-    return [message for _, message in progress.said], progress
+    return [message for kind, message in progress.said if kind == "denoised"], progress
 
 
 def joined(frames):

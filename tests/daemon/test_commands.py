@@ -1,14 +1,15 @@
 """check, watch and demo."""
 
 import json
+import re
 
 import msgpack
 from click.testing import CliRunner
 
 from streamsmc.cli import main
 from streamsmc.daemon.broker import free_port
-from tests.brokers import Client
-from tests.daemon.harness import PIPELINE, command, toml
+from tests.brokers import Client, wait_until
+from tests.daemon.harness import PIPELINE, command, get, toml
 
 
 def test_check_shows_the_route_or_the_mistake_and_leaves_no_state(tmp_path):
@@ -49,10 +50,22 @@ def test_the_demo_ends_with_errors_that_smoothing_has_cut(tmp_path):
     demo = command("demo", "--seconds", 3, cwd=tmp_path)
     output = demo.communicate(timeout=380)[0]
     assert demo.returncode == 0, output
-    assert "Compiling" in output
+    assert output.startswith("Live page: http://127.0.0.1:")
     assert "beats predicted" in output
+    heard, denoised = re.search(r"SNR (\S+) dB as heard, and (\S+) dB", output).groups()
+    assert float(denoised) > float(heard) + 4
     rows = [line.split()[-3:] for line in output.partition("Root mean")[2].splitlines()[2:]]
     assert len(rows) >= 3
     for raw, filtered, smoothed in rows:
         assert float(raw) > float(filtered) > float(smoothed)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_demo_stopped_while_it_compiles_leaves_nothing_behind(tmp_path):
+    (scratch := tmp_path / "scratch").mkdir()
+    demo = command("demo", env={"TMPDIR": str(scratch), "NUMBA_CACHE_DIR": str(tmp_path / "cold")})
+    port = int(re.search(r":(\d+)/", demo.stdout.readline())[1])
+    wait_until(lambda: get(port, "/readyz") == (503, "compiling the models\n"))
+    demo.terminate()
+    assert "Traceback" not in demo.communicate(timeout=120)[0]
+    assert (demo.returncode, list(scratch.iterdir())) == (0, [])

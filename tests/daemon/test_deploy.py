@@ -11,7 +11,7 @@ import pytest
 from streamsmc.daemon import config
 from streamsmc.daemon.broker import free_port
 from tests.brokers import Client, wait_until
-from tests.daemon.harness import ROOT, get, payloads, series
+from tests.daemon.harness import PIPELINE, ROOT, get, payloads, series
 
 DEPLOY = ROOT / "deploy"
 needs_prometheus = pytest.mark.skipif(
@@ -39,7 +39,9 @@ def test_each_alert_fires_when_it_should():
 def test_every_dashboard_query_returns_data(mosquitto, daemons, tmp_path):
     settings = (DEPLOY / "mosquitto.conf").read_text().splitlines()
     server = mosquitto(*filter(None, settings))
-    daemon, port = daemons(server.url, {"export": ["in/a"]}).start(), free_port()
+    pipelines = {"main": PIPELINE | {"export": ["in/a"]}}
+    pipelines["speech"] = {"subscribe": "sound", "audio": "denoise", "rate": 4000}
+    daemon, port = daemons(server.url, pipelines=pipelines).start(), free_port()
     scrape = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "250ms")
     (tmp_path / "p.yml").write_text(scrape.replace("streamsmc:9464", f"127.0.0.1:{daemon.port}"))
     dashboard = json.loads((DEPLOY / "grafana" / "dashboards" / "streamsmc.json").read_text())
@@ -55,6 +57,7 @@ def test_every_dashboard_query_returns_data(mosquitto, daemons, tmp_path):
 
     def all_have_data():
         client.publish("in/a", next(readings), b"junk")
+        client.publish("sound", bytes(range(160)))
         while waiting and has_data(query := next(iter(waiting))):
             waiting.remove(query)
         return not waiting

@@ -100,3 +100,17 @@ async def test_an_absent_broker_is_named():
     with pytest.raises(BrokerError, match=f"cannot connect to {broker.url}"):
         async with connect(broker):
             pass
+
+
+async def test_packets_share_system_calls(mosquitto):
+    inbox, writes, reads = asyncio.Queue(), [], []
+    async with connect(Broker(url=mosquitto().url, protocol="3.1.1"), inbox.put_nowait) as link:
+        await link.listen(["t"])
+        send, receive = link._client._sock_send, link._bulk._receive
+        link._client._sock_send = lambda data: writes.append(1) or send(data)
+        link._bulk._receive = lambda size: reads.append(1) or receive(size)
+        for number in range(10):
+            await link.send("t", b"%d" % number)
+        assert [int((await inbox.get()).payload) for _ in range(10)] == [*range(10)]
+        assert len(writes) == 1
+        assert len(reads) <= 20  # paho alone makes three for each of the 20 packets

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from streamsmc.daemon.ordering import REMEMBERED, Orderer
+from streamsmc.daemon.ordering import Orderer
+from streamsmc.daemon.repeats import REMEMBERED
 
 NOW = 1_772_700_000.0
 Y2099 = 4_070_908_800.0
@@ -166,3 +167,26 @@ def test_delays_within_the_window_are_undone(delays):
     stamps = ticks(len(delays))
     order = np.argsort(np.add(stamps, delays))
     assert Stream(30).send(*np.take(stamps, order), every=0.01).wait().times == stamps
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from([-400, 0, 1, 1, 1, 5000, 2e9]), st.sampled_from([1, 40, 300])),
+        max_size=8,
+    )
+)
+@example([(1, 1), (1, 40), (1, 300), (-400, 300), (1, 40), (2e9, 1), (1, 40)])
+@example([(1, 40), (1, 300), (1, 300), (0, 300), (1, 40), (1, 40)])
+def test_a_large_batch_in_order_is_treated_as_its_readings_would_be(batches):
+    bulk, plain, newest = Stream(), Stream(), NOW
+    unwatched = Stream()  # A snapshot unpacks the last batch, so this one takes none on the way.
+    plain.orderer._simply_follow = lambda times: False
+    for leap, count in batches:
+        stamps = ticks(count, newest + leap, every=0.7)
+        newest = stamps[-1] if leap < 1e9 else newest
+        for stream in (bulk, plain, unwatched):
+            stream.send(stamps, value=1.5)
+        assert bulk.orderer.snapshot() == plain.orderer.snapshot()
+    assert unwatched.orderer.snapshot() == plain.orderer.snapshot()
+    for fast in (bulk, unwatched):
+        assert (fast.times, fast.values, fast.skipped) == (plain.times, plain.values, plain.skipped)

@@ -54,7 +54,9 @@ def test_a_real_recording_matches_the_exact_smoother(data, mosquitto, daemons):
     keys = {"value": "value", "time": "time", "params": params, "lag": lag, "particles": particles}
     daemons(server.url, keys).start()
     with Client(server.port, "out/+/smoothed") as client:
-        feed = command("feed", path, "--topic", "in/office", "--broker", server.url, "--rate", "0")
+        feed = command(
+            "feed", path, "--topic", "in/office", "--broker", server.url, "--max-rate", "0"
+        )
         assert feed.wait() == 0, feed.stdout.read()
         found = distinct(client.wait("out/office/smoothed", len(mean)))
 

@@ -22,11 +22,10 @@ def test_blocks_join_into_what_was_written(tmp_path, ending):
     assert np.std(found - stereo) < 0.02
 
 
-def test_mono_at_another_rate_is_aligned(tmp_path):
+def test_mono_is_the_mean_of_the_channels(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.outer(tone(44100), [1.5, 0.5]), 44100)
     with AudioReader(tmp_path / "a.wav") as audio:
-        found = np.concatenate(list(audio.mono(16000)))
-    np.testing.assert_allclose(found[200:-200], tone(16000)[200:-200], atol=1e-3)
+        np.testing.assert_allclose(np.concatenate(list(audio.mono())), tone(44100), atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -36,10 +36,14 @@ def test_a_row_is_the_documented_message(encoding, load):
     }
 
 
+def build(*arguments, **options):
+    return [msgpack.unpackb(payload) for payload in messages.encode(*arguments, **options)]
+
+
 def test_columns_turn_every_number_into_an_array():
     paths = np.arange(24.0).reshape(3, 4, 2)
-    rows = messages.build("s", estimates(paths=paths))
-    (block,) = messages.build("s", estimates(paths=paths), layout="columns")
+    rows = build("s", estimates(paths=paths))
+    (block,) = build("s", estimates(paths=paths), layout="columns")
     assert rows[1]["paths"] == {"level": [8, 10, 12, 14], "slope": [9, 11, 13, 15]}
     assert (block["version"], block["index"], block["time"]) == (1, [41, 42, 43], [10, 11, 12.5])
     for group in ("mean", "std", "lower", "upper", "paths"):
@@ -47,8 +51,8 @@ def test_columns_turn_every_number_into_an_array():
 
 
 def test_no_interval_means_no_band():
-    message = messages.build("s", estimates(lower=None, upper=None), extra={"params": {"q": 1}})[0]
-    assert list(message) == ["version", "stream", "index", "time", "mean", "std", "params"]
+    message = build("s", estimates(lower=None, upper=None))[0]
+    assert list(message) == ["version", "stream", "index", "time", "mean", "std"]
 
 
 def test_json_is_strict():
@@ -81,5 +85,5 @@ def test_the_documented_messages_are_what_is_sent():
     )
     groups = (np.array([block[group]["level"]]).T for group in ("mean", "std", "lower", "upper"))
     found = Estimates(("level",), np.array(block["index"]), np.array(block["time"]), *groups)
-    assert messages.build(row["stream"], found)[0] == row
-    assert messages.build(row["stream"], found, layout="columns") == [block]
+    assert build(row["stream"], found)[0] == row
+    assert build(row["stream"], found, layout="columns") == [block]

@@ -312,3 +312,19 @@ def test_any_influx_tag_survives_escaping(tag, value):
     escaped = "".join("\\" + letter if letter in " ,=" else letter for letter in tag)
     (readings,) = read(f"m,k={escaped} v={value}i".encode(), format="influx", value="v", key="k")
     assert (readings.key, readings.values.item()) == (tag, value)
+
+
+_NUMBERS = st.floats() | st.integers(-(2**63), 2**63) | st.floats(1e9, 2e12) | st.booleans()
+
+
+@given(st.lists(st.tuples(_NUMBERS, _NUMBERS | st.none()), min_size=1, max_size=4))
+def test_a_batch_reads_as_its_entries_do_one_by_one(pairs):
+    def outcome(document):
+        try:
+            [found] = read(msgpack.packb(document), value="v", time="t")
+        except PayloadError as error:
+            return error.reason
+        return found.times.tobytes(), found.values.tobytes()
+
+    times, values = zip(*pairs, strict=True)
+    assert outcome({"t": times, "v": values}) == outcome([{"t": [t], "v": v} for t, v in pairs])

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import streamsmc as smc
+from streamsmc.filtering.engine import Options
 from streamsmc.filtering.particle import ParticleFilter
 from streamsmc.learning.paris import Paris
-from streamsmc.learning.series import filter_options
 from streamsmc.learning.space import Space
 from streamsmc.learning.statistics import Statistics
 from streamsmc.models import Level, Volatility
@@ -57,7 +57,7 @@ def test_paris_sums_to_the_gradient_of_the_likelihood():
     variants = space.variants(space.start, space.nudges(space.start))
 
     def score(seed):
-        source = ParticleFilter(model, filter_options(0, 1000), seed)
+        source = ParticleFilter(model, Options(lag=0, particles=1000), seed)
         paris = Paris(source, 1)
         for t in range(len(ys)):
             source.filter(steps[t : t + 1], np.empty((0, 4, 1)))

@@ -8,13 +8,15 @@ import pytest
 from scipy import special, stats
 
 import streamsmc as smc
-from streamsmc.marginalized.multirate import interpolate, knot_weights
+from streamsmc.marginalized.multirate.grid import interpolate, knot_weights
 from streamsmc.marginalized.tvar.simulation import levinson
 from streamsmc.models import TVAR
 from tests.contract import EstimatorChecks
 
-FIXED = {"coefficient_std": 0, "drift": 0, "excitation_std": 0, "excitation_drift": 0}
-LIVELY = TVAR(order=2, drift=0.2, excitation=1, excitation_std=0.5, excitation_drift=0.1, noise=0.5)
+FIXED = {"coefficient_std": 0, "drift": 0, "excitation_spread": 0, "excitation_drift": 0}
+LIVELY = TVAR(
+    order=2, drift=0.2, excitation=1, excitation_spread=0.5, excitation_drift=0.1, noise=0.5
+)
 
 
 def given_parameters(model, coefficients, excitation, noise, ys):
@@ -44,7 +46,7 @@ def prior_parameters(model, count, draws):
         step = step * np.sqrt(model.every) * np.ones((draws, 1))
         step[:, 2] *= np.where(rng.random(draws) < chance, model.jump_size, 1)
         if k == 0:
-            step[:] = [*[model.coefficient_std] * 2, model.excitation_std, model.noise_std]
+            step[:] = [*[model.coefficient_std] * 2, model.excitation_spread, model.noise_spread]
         new, again = np.empty((draws, 4)), np.ones(draws, bool)
         while again.any():
             new[again] = knots[-1][again] + step[again] * rng.normal(size=(again.sum(), 4))
@@ -121,7 +123,7 @@ def test_the_posterior_is_that_of_importance_sampling(form, every, interpolation
 def test_without_readings_the_backward_pass_keeps_the_truncated_prior(form):
     """Leaving out the walk's normaliser would pull the paths away from the edges."""
     model = TVAR(1, form, coefficient_std=0.5, drift=0.6, persistence=1, every=1, **{
-        "excitation_std": 0, "excitation_drift": 0})  # fmt: skip
+        "excitation_spread": 0, "excitation_drift": 0})  # fmt: skip
     filtered = smc.Smoother(model, lag=0, particles=200_000, seed=1).extend([np.nan] * 6)
     smoothed = smc.smooth(model, [np.nan] * 6, particles=200_000, seed=2)
     np.testing.assert_allclose(smoothed.std[:, 1], filtered.std[:, 1], atol=0.006)
@@ -137,8 +139,32 @@ def test_backward_simulation_keeps_paths_apart_where_the_genealogy_has_merged():
     assert starts[0] < 6 < 15 < starts[1]
 
 
+@pytest.mark.parametrize(("every", "interpolation"), [(1, "hold"), (4, "linear")])
+def test_signals_join_across_blocks_as_the_gaussian_answer_says(every, interpolation):
+    parcor = (0.95, -0.9, 0.3)
+    model = TVAR(3, "parcor", parcor, **FIXED, noise=0.1, every=every, interpolation=interpolation)
+    ys = np.append(smc.simulate(model, 12, seed=1)[1], [np.nan] * 12)
+    ones = np.ones((1, len(ys)))
+    parameters = np.tile(levinson(parcor), (1, len(ys), 1)), model.excitation * ones, 0.1 * ones
+    mean, covariance, _ = (part[0] for part in given_parameters(model, *parameters, ys))
+    smoother = smc.Smoother(model, lag=12, block=2, particles=16, paths=100, seed=1)
+    paths = smc.Estimates.concatenate([smoother.extend(ys), smoother.flush()]).paths[..., 0]
+    white = np.linalg.solve(np.linalg.cholesky(covariance), paths - mean[:, None])
+    assert np.mean(white**2) == pytest.approx(1, abs=5 * np.sqrt(2 / white.size))
+
+
+@pytest.mark.parametrize("interpolation", ["hold", "spline"])
+def test_coefficients_join_across_blocks(interpolation):
+    """With no readings, each path is the walk itself."""
+    model = TVAR(1, "walk", drift=0.01, persistence=1, every=4, interpolation=interpolation)
+    smoother = smc.Smoother(model, lag=5, block=3, particles=16, paths=200, seed=1)
+    moves = np.diff(smoother.extend([np.nan] * 20).paths[..., 1], axis=0)
+    basis = np.diff(interpolate(np.tri(8), knot_weights(4, interpolation), 0, 15), axis=0)
+    np.testing.assert_allclose(moves.std(axis=1), 0.02 * np.hypot.reduce(basis, 1), 0.25, 1e-6)
+
+
 def test_the_map_path_is_more_probable_than_sampled_ones():
-    model = TVAR(1, "walk", drift=0.1, persistence=1, excitation=1, excitation_std=0, **{
+    model = TVAR(1, "walk", drift=0.1, persistence=1, excitation=1, excitation_spread=0, **{
         "excitation_drift": 0, "noise": 0.3, "every": 1})  # fmt: skip
     ys = smc.simulate(model, 30, seed=3)[1][:, 0]
     best = smc.smooth(model, ys, method="map", paths=200, seed=1)
@@ -164,9 +190,10 @@ def test_wild_readings_and_long_gaps_pass(form):
     model = replace(LIVELY, form=form, drift=0.02, persistence=0.99)
     states, ys = smc.simulate(model, 3000, seed=1)
     ys[100], ys[200], ys[300:2000] = 1e300, 1e9, np.nan
-    smoother = smc.Smoother(replace(model, jump_rate=0.02), lag=20, block=50, seed=1)
+    smoother = smc.Smoother(replace(model, jump_rate=0.02), lag=20, block=50, paths=1, seed=1)
     found = smoother.extend(ys)
     assert np.isfinite(found.mean).all() and smoother.collapses >= 1
+    assert np.std(found.paths[2500:, 0, 0] - states[2500 : len(found), 0]) < 1.6 * model.noise
     assert np.std(found.mean[2500:, 0] - states[2500 : len(found), 0]) < 1.1 * model.noise
 
 
@@ -196,7 +223,9 @@ def test_bad_parameters_are_named(wrong):
         smc.models.load("tvar", wrong)
 
 
-@pytest.mark.parametrize("wrong", [{"method": "marginal"}, {"filter": "guided"}, {"moves": 2}])
+@pytest.mark.parametrize(
+    "wrong", [{"method": "marginal"}, {"filter": "guided"}, {"moves": 2}, {"summation": "fgt"}]
+)
 def test_options_that_cannot_be_honoured_are_refused(wrong):
     with pytest.raises(ValueError, match=f"^{next(iter(wrong))} is "):
         smc.Smoother(TVAR(), lag=5, **wrong)

@@ -4,6 +4,7 @@ import pytest
 from scipy import special
 
 from streamsmc import math as fast
+from streamsmc.math.elementary import unchecked_exp, unchecked_log
 from streamsmc.math.reductions import largest, normalize
 from streamsmc.math.special import log_normal_tail, normal_tail_quantile
 
@@ -39,6 +40,15 @@ def test_within_a_few_last_places_of_numpy(name, real):
     exact = getattr(np, name)(x.astype(float)).astype(real)
     found = compiled(getattr(fast, name), x)
     np.testing.assert_allclose(found, exact, rtol=4 * info.eps, atol=2 * info.smallest_subnormal)
+
+
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_unchecked_functions_agree_within_their_domains(real):
+    x, info = whole_range(real), np.finfo(real)
+    normal = x[(x >= info.tiny) & (x <= info.max)]
+    np.testing.assert_array_equal(compiled(unchecked_log, normal), compiled(fast.log, normal))
+    small = x[np.abs(x) < -np.log(info.tiny) - 0.01]
+    np.testing.assert_array_equal(compiled(unchecked_exp, small), compiled(fast.exp, small))
 
 
 def test_sine_of_a_huge_angle_stays_bounded():

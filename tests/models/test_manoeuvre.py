@@ -21,3 +21,13 @@ def test_finds_the_acceleration_and_beats_the_best_constant_velocity_smoother():
     rival = min(np.mean((np.transpose(spline) - track) ** 2) for spline in splines)
     assert np.mean((found.mean[:, [0, 3]] - track) ** 2) < rival
     assert np.mean((found.mean[:, [2, 5]] - thrust) ** 2) < 0.15 * np.mean(thrust**2)
+
+
+def test_the_bands_hold_most_of_a_simulated_truth():
+    """Moves in one component at a time reach about 0.55 over a whole series."""
+    held = []
+    for seed in range(3):
+        states, ys = smc.simulate(Manoeuvre(), 60, seed=seed)
+        found = smc.smooth(Manoeuvre(), ys, seed=seed)
+        held.append(((found.lower <= states) & (states <= found.upper))[:, :6])
+    assert np.mean(held) > 0.75

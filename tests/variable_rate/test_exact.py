@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import streamsmc as smc
-from tests.variable_rate.toys import Ramps, Shifts, Ticks
+from tests.variable_rate.toys import Ramps, Shifts, Ticks, TiedShifts
 
 TIMES = np.array([0.0, 1.0, 1.5, 3.0, 4.0, 4.0, 6.0, 7.0])
 YS = np.array([0.3, -0.2, 1.2, 1.7, np.nan, 1.5, 0.2, -0.1])
@@ -120,6 +120,12 @@ def test_filter_smoother_and_likelihood_are_exact(model, oracle, options):
         zip(*runs, strict=True), (early[:, 3], smoothed, log_likelihood), strict=True
     ):
         assert_agrees(found, expected)
+
+
+def test_fitted_proposals_keep_the_posterior():
+    options = {"resample_below": 1.0, "moves": 40, "particles": 300}
+    runs = [smc.smooth(TiedShifts(), YS, TIMES, seed=seed, **options) for seed in range(12)]
+    assert_agrees([figures(run) for run in runs], solve(exact_shifts, len(YS))[1])
 
 
 @pytest.mark.parametrize(("lag", "block"), [(2, 1), (1, 3)])

@@ -24,6 +24,21 @@ class Shifts:
 
 
 @smc.variable_rate_model
+class TiedShifts(Shifts):
+    """The same level, with two unseen components tied to it."""
+
+    def initial(self):
+        cov = (4.0, 1.8, -5.0), (1.8, 1.0, -2.0), (-5.0, -2.0, 9.0)
+        return smc.MultivariateNormal((0.0, 1.0, -2.0), cov)
+
+    def transition(self, knot, gap):
+        return self.initial()
+
+    def observation(self, x, step):
+        return smc.Normal(x[0], 0.6)
+
+
+@smc.variable_rate_model
 class Ramps:
     """A random walk, joined by straight lines, whose gaps are far from exponential."""
 

@@ -1,94 +1,91 @@
-// Draws a stream into an SVG element. Rows are [time, means..., lower ends..., upper ends...].
-const MARGIN = { left: 72, right: 36, top: 14, bottom: 28 };
+// Axes and marks in an SVG element. A point is [x, y], in the data's own units.
+const MARGIN = { left: 72, right: 36, top: 32, bottom: 28 };
 
-function add(svg, tag, attributes, text = "") {
-  const made = document.createElementNS(svg.namespaceURI, tag);
+function add(parent, tag, attributes, text = "") {
+  const made = document.createElementNS(parent.namespaceURI, tag);
   for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
   made.textContent = text;
-  svg.append(made);
+  parent.append(made);
+  return made;
 }
 
-const known = (points) => points.filter((point) => point.every(Number.isFinite));
-
-function extent(points, axis) {
-  const values = points.map((point) => point[axis]);
-  const [low, high] = [Math.min(...values), Math.max(...values)];
-  const pad = (high - low) * 0.03 || 1;
-  return [low - pad, high + pad];
-}
-
-function ticks([low, high], count) {
+function ticks([low, high], count, { steps = [], origin = 0 }) {
   const power = 10 ** Math.floor(Math.log10((high - low) / count));
-  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (power * factor) <= count);
-  const first = Math.ceil(low / step);
-  return Array.from({ length: count + 1 }, (_, n) => (first + n) * step).filter((v) => v <= high);
+  const step = [...steps, ...[1, 2, 5, 10].map((n) => n * power)].find((s) => (high - low) / s <= count);
+  const first = Math.ceil((low - origin) / step);
+  return Array.from({ length: count + 1 }, (_, n) => origin + (first + n) * step).filter((v) => v <= high);
 }
 
-const number = (value) => String(Number(value.toPrecision(10)));
+// A scale has a `label` for each tick, and may say which `steps` from which `origin` are round.
+export const numbers = (unit = "", size = 1) => ({ label: (v) => Number((v / size).toPrecision(10)) + unit });
 
-function plotSize(svg) {
-  const { width, height } = svg.getBoundingClientRect();
-  return [width - MARGIN.left - MARGIN.right, height - MARGIN.top - MARGIN.bottom];
-}
-
-function draw(svg, xs, ys, label, { bands = {}, readings, lines }) {
-  const [width, height] = plotSize(svg);
-  const x = (value) => MARGIN.left + (width * (value - xs[0])) / (xs[1] - xs[0]);
-  const y = (value) => MARGIN.top + (height * (ys[1] - value)) / (ys[1] - ys[0]);
-  const trace = (points) => points.map(([a, b]) => `${x(a).toFixed(1)},${y(b).toFixed(1)}`).join(" ");
-  for (const value of ticks(ys, 7)) {
-    add(svg, "line", { x1: x(xs[0]), x2: x(xs[1]), y1: y(value), y2: y(value) });
-    add(svg, "text", { x: MARGIN.left - 8, y: y(value) + 4, "text-anchor": "end" }, number(value));
-  }
-  for (const value of ticks(xs, Math.max(2, Math.floor(width / 130)))) {
-    add(svg, "text", { x: x(value), y: y(ys[0]) + 20, "text-anchor": "middle" }, label(value));
-  }
-  for (const [name, points] of Object.entries(bands)) add(svg, "polygon", { class: name, points: trace(points) });
-  for (const [a, b] of readings) add(svg, "circle", { class: "reading", cx: x(a), cy: y(b), r: 1.8 });
-  for (const [name, points] of Object.entries(lines)) add(svg, "polyline", { class: name, points: trace(points) });
-}
-
-function recent(view) {
-  const since = (rows) => rows.filter((row) => row[0] >= view.readings[0][0]);
-  const pending = since([...view.smoothed.slice(-1), ...view.pending]);
-  return { filtered: since(view.filtered), smoothed: since(view.smoothed), pending };
-}
-
-function pick(rows, first, second) {
-  return known(rows.map((row) => [row[first], row[second]]));
-}
-
-function mapValues(object, change) {
-  return Object.fromEntries(Object.entries(object).map(([name, value]) => [name, change(value)]));
-}
-
-export function drawSeries(svg, view, column) {
-  const [size, at, tables] = [view.names.length, 1 + column, recent(view)];
-  const band = (rows) => [...pick(rows, 0, at + size), ...pick(rows, 0, at + 2 * size).reverse()];
-  const bands = { smoothed: band(tables.smoothed), pending: band(tables.pending) };
-  const lines = mapValues(tables, (rows) => pick(rows, 0, at));
-  const readings = pick(view.readings, 0, at);
-  const all = [readings, ...Object.values(lines), ...Object.values(bands)].flat();
-  if (!all.length) return;
-  const xs = extent(all, 0);
-  const clock = (seconds) => {
-    const date = new Date(seconds * 1000);
-    if (xs[1] < 1e8) return number(seconds);
-    if (xs[1] - xs[0] < 86400) return date.toLocaleTimeString([], xs[1] - xs[0] < 8 ? { minute: "2-digit", second: "2-digit", fractionalSecondDigits: 2 } : {});
-    return date.toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+// Small times are counts, not dates.
+export function clock([start, end]) {
+  if (end < 1e8) return numbers();
+  const span = end - start;
+  const seconds = [1, 2, 5, 10, 15, 30];
+  const days = [1 / 24, 1 / 8, 1 / 4, 1 / 2, 1, 2, 7, 28, 364];
+  const style =
+    span < 4 ? { minute: "2-digit", second: "2-digit", fractionalSecondDigits: 2 }
+    : span < 600 ? { timeStyle: "medium" }
+    : span < 86400 ? { timeStyle: "short" }
+    : span < 864000 ? { weekday: "short", hour: "numeric" }
+    : { dateStyle: "short" };
+  return {
+    label: (time) => new Date(time * 1000).toLocaleString([], style),
+    steps: span < 4 ? [] : [...seconds, ...seconds.map((n) => n * 60), ...days.map((n) => n * 86400)],
+    origin: 60 * new Date(end * 1000).getTimezoneOffset(),
   };
-  draw(svg, xs, extent(all, 1), clock, { bands, readings, lines });
 }
 
-// A metre east is as long as a metre north.
-export function drawPath(svg, view, longitude, latitude) {
-  const lines = mapValues(recent(view), (rows) => pick(rows, 1 + longitude, 1 + latitude));
-  const readings = pick(view.readings, 1 + longitude, 1 + latitude);
-  const all = [readings, ...Object.values(lines)].flat();
-  if (!all.length) return;
-  const [xs, ys, [width, height]] = [extent(all, 0), extent(all, 1), plotSize(svg)];
-  const squeeze = Math.cos((all[0][1] * Math.PI) / 180);
-  const scale = Math.max(((xs[1] - xs[0]) * squeeze) / width, (ys[1] - ys[0]) / height);
-  const around = ([low, high], span) => [(low + high - span) / 2, (low + high + span) / 2];
-  draw(svg, around(xs, (scale * width) / squeeze), around(ys, scale * height), number, { readings, lines });
+// A plot across the element, between two shares of its height.
+export class Plot {
+  constructor(svg, title = "", from = 0, to = 1) {
+    const { width, height } = svg.getBoundingClientRect();
+    this.svg = svg;
+    this.top = from * height + MARGIN.top;
+    this.width = width - MARGIN.left - MARGIN.right;
+    this.height = (to - from) * height - MARGIN.top - MARGIN.bottom;
+    add(svg, "text", { class: "title", x: MARGIN.left, y: this.top - 10 }, title);
+  }
+
+  // `scaleY` is optional. What lies above or below the plot is drawn at its edge.
+  axes(xs, ys, scaleX, scaleY) {
+    const share = (value, [low, high]) => (value - low) / (high - low);
+    this.x = (value) => MARGIN.left + this.width * share(value, xs);
+    this.y = (value) => this.top + this.height * (1 - Math.min(Math.max(share(value, ys), 0), 1));
+    this.ys = ys;
+    for (const value of scaleY ? ticks(ys, Math.max(3, Math.floor(this.height / 50)), scaleY) : []) {
+      const y = this.y(value);
+      add(this.svg, "line", { class: "grid", x1: this.x(xs[0]), x2: this.x(xs[1]), y1: y, y2: y });
+      add(this.svg, "text", { x: MARGIN.left - 8, y: y + 4, "text-anchor": "end" }, scaleY.label(value));
+    }
+    for (const value of ticks(xs, Math.max(2, Math.floor(this.width / 110)), scaleX)) {
+      const place = { x: this.x(value), y: this.y(ys[0]) + 20, "text-anchor": "middle" };
+      add(this.svg, "text", place, scaleX.label(value));
+    }
+    return this;
+  }
+
+  line(name, points, tag = "polyline") {
+    const trace = points.map(([a, b]) => `${this.x(a).toFixed(1)},${this.y(b).toFixed(1)}`);
+    add(this.svg, tag, { class: name, points: trace.join(" ") });
+  }
+
+  area(name, points) {
+    this.line(name, points, "polygon");
+  }
+
+  dots(name, points, r = 1.8) {
+    for (const [a, b] of points) {
+      const look = b < this.ys[0] || b > this.ys[1] ? { class: `${name} beyond`, r: 4 } : { class: name, r };
+      add(this.svg, "circle", { ...look, cx: this.x(a), cy: this.y(b) });
+    }
+  }
+
+  // Stretches a canvas over the plot.
+  picture(canvas) {
+    const { width, height, top: y } = this;
+    add(this.svg, "foreignObject", { x: MARGIN.left, y, width, height }).append(canvas);
+  }
 }

@@ -1,9 +1,17 @@
 // Polls the daemon. Stream names come from the network, so they only ever become text nodes.
-import { drawPath, drawSeries } from "./chart.js";
+import * as beats from "./beats.js";
+import * as readings from "./readings.js";
+import * as speech from "./speech.js";
+
+// By a pipeline's main output. Each has a `legend`, and a `draw` that may return the latest value.
+const VIEWS = { smoothed: readings, predicted: beats, denoised: speech };
+const LIST_MS = 2000;
+const VIEW_MS = 300;
 
 const $ = (id) => document.getElementById(id);
-const PATH = "path";
 const shown = new Map();
+let list = { obstacles: [], total: 0, streams: [] };
+let listed = -Infinity;
 let current;
 
 async function get(route) {
@@ -20,62 +28,61 @@ function changed(key, value) {
   return differs;
 }
 
-function element(tag, text, ...children) {
-  const made = document.createElement(tag);
-  made.append(text, ...children);
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
   return made;
 }
 
-function showList(list, chosen) {
+function showList(chosen) {
   $("status").textContent = list.obstacles.join("; ") || "ready";
   const hidden = list.total - list.streams.length;
   $("more").textContent = hidden ? `and ${hidden} more` : "";
   if (!changed("streams", [list.streams, chosen])) return;
   $("streams").replaceChildren(
     ...list.streams.map((stream) => {
-      const about = element("small", stream.pipeline + (stream.parked ? ", parked" : ""));
-      const link = element("a", stream.name, about);
-      link.href = `#${stream.id}`;
+      const about = element("small", {}, stream.pipeline + (stream.parked ? ", parked" : ""));
+      const link = element("a", { href: `#${stream.id}` }, stream.name, about);
       link.setAttribute("aria-current", stream.id === chosen);
-      return element("li", link);
+      return element("li", {}, link);
     }),
   );
 }
 
-function showStream(view) {
-  current = view;
-  $("title").textContent = view.name;
-  const empty = !view.readings?.length;
-  $("note").textContent = empty ? "Nothing to draw until its next reading." : "";
-  $("component").hidden = empty || view.names.length < 2;
-  $("latest").textContent = "";
-  $("chart").replaceChildren();
-  if (empty) return;
-  const place = ["longitude", "latitude"].map((name) => view.names.indexOf(name));
-  const choices = place.includes(-1) ? view.names : [PATH, ...view.names];
+function showStream(stream) {
+  current = stream;
+  const filled = Object.values(stream.tables ?? {}).some((rows) => rows.length);
+  const view = filled ? VIEWS[stream.output] : undefined;
+  const choices = view?.choices?.(stream) ?? [];
   if (changed("choices", choices)) $("component").replaceChildren(...choices.map((c) => new Option(c)));
-  const column = view.names.indexOf($("component").value);
-  if (column < 0) drawPath($("chart"), view, ...place);
-  else drawSeries($("chart"), view, column);
-  const last = view.filtered.at(-1) ?? view.smoothed.at(-1);
-  const columns = column < 0 ? place.toReversed() : [column];
-  if (last) $("latest").textContent = columns.map((c) => last[1 + c]?.toPrecision(column < 0 ? 7 : 5)).join(", ");
+  $("component").hidden = choices.length < 2;
+  $("title").textContent = stream.name;
+  $("note").textContent = view ? "" : "Nothing to draw until its next message.";
+  const legend = Object.entries(view?.legend ?? {});
+  $("legend").replaceChildren(...legend.map(([className, text]) => element("li", { className }, text)));
+  $("chart").replaceChildren();
+  $("latest").textContent = view?.draw($("chart"), stream, $("component").value) ?? "";
 }
 
 async function refresh() {
-  try {
-    const list = await get(`page/streams?${new URLSearchParams({ find: $("search").value })}`);
-    const chosen = Number(location.hash.slice(1)) || list.streams[0]?.id;
-    showList(list, chosen);
-    if (chosen) showStream(await get(`page/streams/${chosen}`));
-  } catch (error) {
-    $("status").textContent = `no answer from the daemon: ${error.message}`;
+  if (changed("search", $("search").value) || performance.now() > listed + LIST_MS) {
+    list = await get(`page/streams?${new URLSearchParams({ find: $("search").value })}`);
+    listed = performance.now();
   }
+  const chosen = Number(location.hash.slice(1)) || list.streams[0]?.id;
+  showList(chosen);
+  if (chosen) showStream(await get(`page/streams/${chosen}`));
 }
 
+// One request at a time, so a slow browser or network asks less often.
 async function poll() {
-  if (!document.hidden) await refresh();
-  setTimeout(poll, 400);
+  try {
+    if (!document.hidden) await refresh();
+  } catch (error) {
+    listed = -Infinity;
+    $("status").textContent = `no answer from the daemon: ${error.message}`;
+  }
+  setTimeout(poll, VIEW_MS);
 }
 
 const redraw = () => current && showStream(current);

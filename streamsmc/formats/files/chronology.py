@@ -52,8 +52,22 @@ def put_in_order(spool: Spool, dated: bool, sort: bool, report: Report) -> Spool
     elif disordered and _count_misplaced(spool, interval, report):
         spool = spool.replaced_by(sort_rows(_stretches(spool, interval)))
     if disordered or leaps:
-        spool = spool.replaced_by(_joined(spool, interval, dated, report))
+        spool = spool.replaced_by(_joined(spool.windows(1), interval, dated, report))
     return spool
+
+
+def keep_in_order(
+    chunks: Iterator[np.ndarray], interval: float, dated: bool, report: Report
+) -> Iterator[np.ndarray]:
+    """For rows that cannot wait for later ones: every fall in time is a step of the clock."""
+
+    def windows() -> Iterator[tuple[np.ndarray, slice]]:
+        before = None
+        for chunk in filter(len, chunks):
+            yield np.vstack([chunk[0] if before is None else before, chunk]), slice(1, None)
+            before = chunk[-1]
+
+    return _joined(windows(), interval, dated, report)
 
 
 def _without_wild(spool: Spool, sample: np.ndarray, report: Report) -> Iterator[np.ndarray]:
@@ -102,10 +116,12 @@ def _stretches(spool: Spool, interval: float) -> Iterator[tuple[np.ndarray, np.n
         yield numbers, rows[inner]
 
 
-def _joined(spool: Spool, interval: float, dated: bool, report: Report) -> Iterator[np.ndarray]:
+def _joined(
+    windows: Iterator[tuple[np.ndarray, slice]], interval: float, dated: bool, report: Report
+) -> Iterator[np.ndarray]:
     """Makes each step of the clock last one usual interval."""
     offset = 0.0
-    for rows, inner in spool.windows(1):
+    for rows, inner in windows:
         stamps = rows[:, STAMP]
         steps = np.diff(stamps, prepend=stamps[0])[inner]
         chunk = rows[inner].copy()

@@ -3,18 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from time import monotonic
 
 import numpy as np
 
 from streamsmc.formats.files.chronology import DATA
 from streamsmc.formats.files.columns import Column
 from streamsmc.formats.files.numerals import Numerals, is_missing, is_number
+from streamsmc.formats.files.pipe import Pipe
 from streamsmc.formats.files.spool import CHUNK
 from streamsmc.formats.files.table import Report, Row, plain_name
 from streamsmc.formats.files.timecolumn import TimeReader
 
 _SUMMARY = re.compile(r"(grand )?total|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?")
 _COMMON_FILLERS = (-999, -999.9, -9999, -9999.9, -99999)
+_LONG_WAIT = 0.001  # Seconds.
 
 
 def convert(
@@ -24,13 +27,17 @@ def convert(
     data: Sequence[tuple[Column, Numerals] | None],
     missing: Sequence[float],
     report: Report,
+    pipe: Pipe | None = None,
 ) -> Iterator[np.ndarray]:
-    """Chunks as `chronology` takes them. An entry of `data` that is None is a column of NaN."""
+    """Chunks as `chronology` takes them. An entry of `data` that is None is a column of NaN.
+
+    If the rows come from a `pipe`, a chunk does not wait for more of them.
+    """
     done = 0
-    while batch := list(islice(rows, CHUNK)):
+    while batch := list(_arrived(rows, pipe) if pipe else islice(rows, CHUNK)):
         lines, cells = zip(*batch, strict=True)
         if time is None:
-            keep = ~_footers(cells, is_last=len(batch) < CHUNK)
+            keep = ~_footers(cells, is_last=len(batch) < CHUNK and not pipe)
             stamps = done + np.cumsum(keep) - 1.0
             why = "a summary or a line of text"
         else:
@@ -57,6 +64,16 @@ def convert(
             chunk[:, at] = numbers
         done += int(keep.sum())
         yield chunk[keep]
+
+
+def _arrived(rows: Iterator[Row], pipe: Pipe) -> Iterator[Row]:
+    """The line that is ready may prove to be no row, so a long wait for one ends the chunk too."""
+    before = None
+    for row in rows:
+        yield row
+        if not pipe.has_line or (before and monotonic() - before > _LONG_WAIT):
+            return
+        before = monotonic()
 
 
 def _footers(rows: Sequence[list[str]], is_last: bool) -> np.ndarray:

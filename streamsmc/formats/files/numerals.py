@@ -121,3 +121,19 @@ def _readings(text: str) -> dict[str, float]:
         for mark, pattern in _SPELLED_WITH.items()
         if pattern.fullmatch(text)
     }
+
+
+def settle_mark(
+    sample: Sequence[str], doubts: list[str], elsewhere: str | None, separator: str
+) -> str:
+    """The decimal mark of a column in which every mark comes before exactly three digits."""
+    used = "," if "," in doubts[0] else "."
+    # Beside whole numbers such as 987, a number such as 1.234 may well be in the thousands.
+    hundreds = any(re.fullmatch(r"-?\d{3}", tidy(cell)) for cell in sample)
+    if used == "." and elsewhere != "," and not (hundreds and separator == ";"):
+        return "."
+    if used == "," and not hundreds and (elsewhere == "," or (separator == ";" and not elsewhere)):
+        return ","
+    if elsewhere not in (None, used) and hundreds:
+        return elsewhere or used
+    raise unclear(doubts[0])

@@ -7,26 +7,20 @@ import numpy as np
 
 from streamsmc.filtering.estimates import Estimates
 from streamsmc.formats.files.series import Series
+from streamsmc.formats.pictures import BLUE, Picture
 
 _BUCKETS = 8000
 _MOST_PANELS = 6
 _POSITION = ("latitude", "longitude")
 _READING: dict[str, Any] = {"color": "0.45", "marker": ".", "linestyle": "", "markeredgewidth": 0}
-_ESTIMATE = "#0b63ce"
 
 
-class Plot:
+class Plot(Picture):
     """Of a long series it keeps the extremes of each stretch, so that no spike is lost."""
 
     def __init__(self, series: Series, path: Path, title: str) -> None:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        kinds = FigureCanvasBase.get_supported_filetypes()
-        if path.suffix[1:].lower() not in kinds:
-            raise ValueError(f"--plot {path} has no known ending; use .png, .svg or .pdf")
-        if not path.parent.is_dir():
-            raise ValueError(f"--plot {path}: there is no folder {path.parent}")
-        self._series, self._path, self._title = series, path, title
+        super().__init__(path, title)
+        self._series = series
         self._stride = -(-len(series) // _BUCKETS)
         self._names: tuple[str, ...] = ()
         self._kept: dict[str, np.ndarray] = {}
@@ -51,7 +45,6 @@ class Plot:
 
     def save(self, interval: float | None) -> None:
         from matplotlib import rc_context
-        from matplotlib.figure import Figure
 
         is_track = self._names[:2] == _POSITION
         panels = 2 if is_track else min(len(self._names), _MOST_PANELS)
@@ -63,9 +56,9 @@ class Plot:
             "grid.alpha": 0.25,
         }
         with rc_context(style):
-            figure = Figure(figsize=(11, 1 + 1.5 * sum(heights)), layout="constrained")
+            figure = self.figure(11, 1 + 1.5 * sum(heights))
             axes = list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
-            axes[0].set_title(self._title, loc="left")
+            axes[0].set_title(self.title, loc="left")
             if is_track:
                 self._draw_map(axes.pop(0))
             for component, panel in enumerate(axes):
@@ -80,7 +73,7 @@ class Plot:
                 ncols=3,
                 frameon=False,
             )
-            figure.savefig(self._path, dpi=130)
+            figure.savefig(self.path)
 
     def _draw_component(self, panel: Any, at: int, interval: float | None) -> None:
         # A line across a long gap would show estimates, and a narrow band, where there are none.
@@ -102,18 +95,18 @@ class Plot:
                 **_READING,
             )
         mean = np.column_stack([kept["low_mean"][:, at], kept["high_mean"][:, at]]).ravel()
-        panel.plot(twice, mean, color=_ESTIMATE, linewidth=1.1, label="estimate")
+        panel.plot(twice, mean, color=BLUE, linewidth=1.1, label="estimate")
         if interval:
             band = kept["lower"][:, at], kept["upper"][:, at]
             label = f"{100 * interval:g}% interval"
-            panel.fill_between(time, *band, color=_ESTIMATE, alpha=0.2, linewidth=0, label=label)
+            panel.fill_between(time, *band, color=BLUE, alpha=0.2, linewidth=0, label=label)
         panel.set_ylabel(self._names[at])
         panel.ticklabel_format(axis="y", useOffset=False)
 
     def _draw_map(self, panel: Any) -> None:
         fixes, track = self._kept["least"], self._kept["low_mean"]
         panel.plot(fixes[:, 1], fixes[:, 0], markersize=5, **_READING)
-        panel.plot(track[:, 1], track[:, 0], color=_ESTIMATE, linewidth=1.1)
+        panel.plot(track[:, 1], track[:, 0], color=BLUE, linewidth=1.1)
         squeeze = max(np.cos(np.radians(np.nanmean(track[:, 0]))), 0.01)
         panel.set_aspect(1 / squeeze, adjustable="datalim")
         panel.set(xlabel="longitude", ylabel="latitude")

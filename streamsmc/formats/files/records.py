@@ -53,6 +53,7 @@ def _whole_document(text: Text) -> list[Any] | None:
     head = [next(lines, "") for _ in range(2)]
     if head[1] and all(re.match(r'\{\s*"|\[\s*[-\d"]', line) for line in head[:2]):
         return None
+    text.finish()
     try:
         document = from_json(
             "".join("\n" if row.startswith(REMARKS) else row for row in text.lines())

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmc.formats.files import columns as choose
-from streamsmc.formats.files.chronology import DATA, STAMP, TIME, put_in_order
+from streamsmc.formats.files.chronology import DATA, STAMP, TIME, keep_in_order, put_in_order
 from streamsmc.formats.files.columns import Column
 from streamsmc.formats.files.convert import convert
 from streamsmc.formats.files.delimited import read_delimited
 from streamsmc.formats.files.gpx import read_gpx
-from streamsmc.formats.files.numerals import Numerals, find_mark, is_unclear, tidy, unclear
+from streamsmc.formats.files.numerals import Numerals, find_mark, is_unclear, settle_mark
+from streamsmc.formats.files.pipe import Pipe
 from streamsmc.formats.files.records import REMARKS, read_records
 from streamsmc.formats.files.spool import CHUNK, Spool
 from streamsmc.formats.files.table import Report, Row, Table, plain_name
@@ -51,6 +52,20 @@ class Chunk(NamedTuple):
     stamps: np.ndarray  # (k,): the file's own times, which differ after a step of its clock
 
 
+def _split(rows: np.ndarray, size: int) -> Chunk:
+    values, inputs = map(np.ascontiguousarray, np.hsplit(rows[:, DATA:], [size]))
+    times, stamps = rows[:, TIME].copy(), rows[:, STAMP].copy()
+    return Chunk(values, times, inputs if inputs.shape[1] else None, stamps)
+
+
+class Feed(NamedTuple):
+    """A pipe's readings, as they come. `report` grows as they do."""
+
+    input_names: list[str]
+    report: Report
+    chunks: Iterator[Chunk]
+
+
 @dataclass(frozen=True)
 class Series:
     """A file's readings, oldest first. They lie on disk until they are read."""
@@ -67,29 +82,34 @@ class Series:
 
     def read(self, start: int = 0, stop: int | None = None) -> Chunk:
         rows = self._spool.read(start, len(self) if stop is None else stop)
-        values, inputs = map(np.ascontiguousarray, np.hsplit(rows[:, DATA:], [len(self.names)]))
-        times, stamps = rows[:, TIME].copy(), rows[:, STAMP].copy()
-        return Chunk(values, times, inputs if self.input_names else None, stamps)
+        return _split(rows, len(self.names))
 
     def chunks(self, size: int = CHUNK) -> Iterator[Chunk]:
         return (self.read(start, start + size) for start in range(0, len(self), size))
 
 
 @contextmanager
-def open_file(source: str | Path, given: FileFormat | None = None) -> Iterator["SeriesFile"]:
-    """Open a path, or "-" for standard input. Temporary files last as long as the context."""
+def open_file(
+    source: str | Path, given: FileFormat | None = None, follow: bool = False
+) -> Iterator["SeriesFile"]:
+    """Open a path, or "-" for standard input. Temporary files last as long as the context.
+
+    With `follow`, a pipe need not end first; call `SeriesFile.follow` before `read`.
+    """
     with ExitStack() as cleanup:
-        yield SeriesFile(source, given or FileFormat(), cleanup)
+        yield SeriesFile(source, given or FileFormat(), cleanup, follow)
 
 
 class SeriesFile:
     """A file whose columns are known, but whose rows are not yet read."""
 
-    def __init__(self, source: str | Path, given: FileFormat, cleanup: ExitStack) -> None:
+    def __init__(
+        self, source: str | Path, given: FileFormat, cleanup: ExitStack, follow: bool
+    ) -> None:
         self._given, self._cleanup = given, cleanup
         wanted = [*given.columns, *given.time_columns, *given.inputs.values(), *given.where]
         wanted = [part for name in wanted for part in name.split(",") if name != "none"]
-        self._text = Text(source, cleanup, given.encoding, wanted)
+        self._text = Text(source, cleanup, given.encoding, wanted, follow)
         self._table = _find_table(self._text, given, wanted)
         named = [Column(at, name, ()) for at, name in enumerate(self._table.names)]
         self._where = {choose.find(named, n, "--where").place: v for n, v in given.where.items()}
@@ -113,16 +133,11 @@ class SeriesFile:
         """Read all rows, for a model that observes `size` numbers and takes these inputs."""
         report = Report()
         parts, readings, inputs = self._choose(size, input_names, report)
-        time = None
-        if parts:
-            time = time_reader(parts, self._given.time, self._scan, self._numerals, report)
-        data = [*readings, *(inputs.get(name) for name in input_names if inputs)]
-        sources = [(column, self._numerals(column)) if column else None for column in data]
-        chunks = convert(self._rows(report), parts, time, sources, self._given.missing, report)
-        spool = Spool(self._watched(chunks, readings, progress), DATA + len(data), self._cleanup)
+        chunks, dated = self._convert(parts, readings, inputs, input_names, report)
+        width = DATA + len(readings) + len(input_names) * bool(inputs)
+        spool = Spool(self._watched(chunks, readings, progress), width, self._cleanup)
         if len(spool) < max(report.left_out, 1):
             raise ValueError(f"most rows cannot be read. {report.findings()[0]}")
-        dated = time is not None and time.dated
         return Series(
             [column.label for column in readings],
             parts[0].label if parts else None,
@@ -131,6 +146,42 @@ class SeriesFile:
             report,
             put_in_order(spool, dated, self._given.sort, report),
         )
+
+    def follow(self, size: int | None, input_names: Sequence[str]) -> Feed | None:
+        """As `read`, for a pipe that is still open. None if there is none, or its times fall."""
+        if not (pipe := self._text.pipe):
+            return None
+        report = Report()
+        parts, readings, inputs = chosen = self._choose(size, input_names, report)
+        steps = np.diff(next(self._convert(*chosen, input_names, Report())[0])[:, STAMP])
+        if np.sum(steps < 0) > np.sum(steps > 0):
+            self._text.finish()
+            return None
+        chunks, dated = self._convert(parts, readings, inputs, input_names, report, pipe)
+        self._text.following = True
+        interval = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+        ordered = keep_in_order(chunks, interval, dated, report)
+        return Feed(list(inputs), report, (_split(rows, len(readings)) for rows in ordered))
+
+    def _convert(
+        self,
+        parts: list[Column],
+        readings: list[Column],
+        inputs: dict[str, Column],
+        input_names: Sequence[str],
+        report: Report,
+        pipe: Pipe | None = None,
+    ) -> tuple[Iterator[np.ndarray], bool]:
+        """The rows as numbers, which are read when asked for; and whether their times are dates."""
+        time = None
+        if parts:
+            time = time_reader(parts, self._given.time, self._scan, self._numerals, report)
+        data = [*readings, *(inputs.get(name) for name in input_names if inputs)]
+        sources = [(column, self._numerals(column)) if column else None for column in data]
+        chunks = convert(
+            self._rows(report), parts, time, sources, self._given.missing, report, pipe
+        )
+        return chunks, time is not None and time.dated
 
     def _choose(
         self, size: int | None, input_names: Sequence[str], report: Report
@@ -169,7 +220,7 @@ class SeriesFile:
             others = (cell for c in self._columns if c.kind == "number" for cell in c.sample)
             mark = find_mark(self._scan(column))
             if mark is None:
-                mark = _settle_mark(column, doubts, find_mark(others), self._table.separator)
+                mark = settle_mark(column.sample, doubts, find_mark(others), self._table.separator)
         return Numerals(column.sample, mark)
 
     def _watched(
@@ -199,17 +250,3 @@ def _find_table(text: Text, given: FileFormat, wanted: Sequence[str]) -> Table:
     if re.match(r'\{\s*("|$)|\[\s*([{\["]|$|[-\d.]+\s*,)', first):
         return read_records(text, wanted)
     return read_delimited(text, given.separator, wanted, given.decimal)
-
-
-def _settle_mark(column: Column, doubts: list[str], elsewhere: str | None, separator: str) -> str:
-    """The decimal mark of a column in which every mark comes before exactly three digits."""
-    used = "," if "," in doubts[0] else "."
-    # Beside whole numbers such as 987, a number such as 1.234 may well be in the thousands.
-    hundreds = any(re.fullmatch(r"-?\d{3}", tidy(cell)) for cell in column.sample)
-    if used == "." and elsewhere != "," and not (hundreds and separator == ";"):
-        return "."
-    if used == "," and not hundreds and (elsewhere == "," or (separator == ";" and not elsewhere)):
-        return ","
-    if elsewhere not in (None, used) and hundreds:
-        return elsewhere or used
-    raise unclear(doubts[0])

@@ -17,6 +17,7 @@ class Report:
     def __init__(self) -> None:
         self.left_out = 0
         self._remarks: list[str] = []
+        self._told: set[str] = set()
         self._counts: Counter[str] = Counter()
         self._lines: defaultdict[str, list[int]] = defaultdict(list)
 
@@ -35,15 +36,23 @@ class Report:
 
     def findings(self) -> list[str]:
         """The counted events alone, commonest first."""
-        found = []
-        for what, count in self._counts.most_common():
-            lines = ", ".join(map(str, self._lines[what])) + ", ..." * (count > _LINES_SHOWN)
-            plural = "s" * (count > 1)
-            found.append(f"{count:,} row{plural} (line{plural} {lines}): {what}")
+        return [self._finding(what) for what, _ in self._counts.most_common()]
+
+    def news(self) -> list[str]:
+        """For rows that keep coming: the remarks and kinds of event since the last call."""
+        found = [remark for remark in self._remarks if remark not in self._told]
+        found += [self._finding(what) for what in self._counts if what not in self._told]
+        self._told.update(self._remarks, self._counts)
         return found
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._remarks, *self.findings()])
+
+    def _finding(self, what: str) -> str:
+        count = self._counts[what]
+        lines = ", ".join(map(str, self._lines[what])) + ", ..." * (count > _LINES_SHOWN)
+        plural = "s" * (count > 1)
+        return f"{count:,} row{plural} (line{plural} {lines}): {what}"
 
 
 class Table(NamedTuple):

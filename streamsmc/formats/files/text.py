@@ -15,6 +15,7 @@ from typing import IO
 
 import charset_normalizer
 
+from streamsmc.formats.files.pipe import Pipe
 from streamsmc.formats.files.table import plain_name
 
 _HEAD = 1 << 16
@@ -39,18 +40,32 @@ _NOT_TEXT = {
 class Text:
     """`source` is a path or "-". `names`, which should occur in it, help to tell its code page.
 
-    `cleanup` owns the temporary copy that a pipe or a compressed file needs.
+    `cleanup` owns the temporary copy that a pipe or a compressed file needs. With `follow`, a pipe
+    that stays open is left so, as `pipe`, and the text is only its start.
     """
 
     def __init__(
-        self, source: str | Path, cleanup: ExitStack, encoding: str | None, names: Sequence[str]
+        self,
+        source: str | Path,
+        cleanup: ExitStack,
+        encoding: str | None,
+        names: Sequence[str],
+        follow: bool = False,
     ) -> None:
-        self._file: IO[bytes] = (
-            sys.stdin.buffer if source == "-" else cleanup.enter_context(Path(source).open("rb"))  # noqa: SIM115
-        )
-        if source == "-" or not self._file.seekable():
-            self._file = _copy(self._file, cleanup)
+        self.pipe: Pipe | None = None
+        self.following = False
+        stream: IO[bytes] = sys.stdin.buffer
+        if source != "-":
+            stream = cleanup.enter_context(Path(source).open("rb"))  # noqa: SIM115
+        self._file = stream
+        if follow and not stream.seekable() and os.name == "posix":
+            self._file = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            pipe = Pipe(stream.fileno(), self._file)
+            self.pipe = pipe if pipe.copy_start() else None
+        elif source == "-" or not stream.seekable():
+            self._file = _copy(stream, cleanup)
         if self._head().startswith(b"\x1f\x8b"):
+            self.finish()
             try:
                 self._file = _copy(gzip.GzipFile(fileobj=self._file, mode="rb"), cleanup)
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -65,17 +80,31 @@ class Text:
             ) from None
 
     def lines(self) -> Iterator[str]:
-        """The lines from the top, each ending in a line feed. Use one such iterator at a time."""
-        descriptor = self._file.fileno()
-        os.lseek(descriptor, 0, os.SEEK_SET)
-        with open(descriptor, encoding=self._encoding, errors="replace", closefd=False) as lines:
-            if first := lines.readline():
-                yield first.lstrip("\N{BYTE ORDER MARK}")
-            yield from lines
+        """The lines from the top, each ending in a line feed. Use one such iterator at a time.
+
+        Once `following` is set, they go on with those that the pipe is yet to give.
+        """
+        lines = self.pipe.lines(self._encoding) if self.pipe and self.following else self._stored()
+        if first := next(lines, ""):
+            yield first.lstrip("\N{BYTE ORDER MARK}")
+        yield from lines
+
+    def finish(self) -> None:
+        """Wait for the end of the pipe after all."""
+        if self.pipe:
+            self.pipe.copy_rest()
+            self.pipe, self._size = None, self._file.seek(0, os.SEEK_END)
+            self._file.seek(0)
 
     @property
     def share_read(self) -> float:
         return os.lseek(self._file.fileno(), 0, os.SEEK_CUR) / max(self._size, 1)
+
+    def _stored(self) -> Iterator[str]:
+        descriptor = self._file.fileno()
+        os.lseek(descriptor, 0, os.SEEK_SET)
+        with open(descriptor, encoding=self._encoding, errors="replace", closefd=False) as lines:
+            yield from lines
 
     def _head(self) -> bytes:
         self._file.seek(0)

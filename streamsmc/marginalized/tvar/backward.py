@@ -10,12 +10,7 @@ import numpy as np
 
 from streamsmc.filtering.resampling import systematic
 from streamsmc.marginalized.tvar.forward import KNOTS, Ring, Setup, state_row
-from streamsmc.marginalized.tvar.kalman import (
-    advance,
-    condition,
-    retreat,
-    set_parameters,
-)
+from streamsmc.marginalized.tvar.kalman import advance, condition, retreat, set_parameters
 from streamsmc.marginalized.tvar.splicing import choose_best, gather, metropolis
 from streamsmc.math.compiling import kernel
 from streamsmc.math.lanes import WIDTH, column

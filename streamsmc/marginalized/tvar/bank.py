@@ -1,11 +1,12 @@
 """Many independent series under one model, filtered and smoothed in step."""
 
+import copy
 import math
 from typing import Any
 
 import numpy as np
 
-from streamsmc.marginalized.multirate import knot_weights
+from streamsmc.marginalized.multirate.grid import knot_weights
 from streamsmc.marginalized.tvar.backward import Paths, sample_paths
 from streamsmc.marginalized.tvar.forward import KNOTS, SCORE, WEIGHT, Ring, Setup, run_filter
 from streamsmc.marginalized.tvar.kalman import at, state_size
@@ -26,7 +27,7 @@ def _laws(model: Any) -> tuple[np.ndarray, np.ndarray]:
     step *= np.sqrt(np.sum(keep[:, None] ** (2 * np.arange(every)), axis=1))
     jumps = np.zeros(order + 2)
     jumps[order] = 1 - (1 - model.jump_rate) ** every
-    spread = [*[model.coefficient_std] * order, model.excitation_std, model.noise_std]
+    spread = [*[model.coefficient_std] * order, model.excitation_spread, model.noise_spread]
     none, stretch = np.zeros(order + 2), np.full(order + 2, model.jump_size)
     first = np.array([none, centre, spread, none, stretch])
     return first, np.array([keep**every, centre * (1 - keep**every), step, jumps, stretch])
@@ -103,6 +104,24 @@ class Bank:
         paths = Paths(*(np.empty((len(self.ring.seeds), k, WIDTH), np.float32) for k in rows))
         sample_paths(self.setup, self.ring, first, int(self.count), moves, batch, paths)
         return paths
+
+    def branch(self, first: int, end: np.ndarray, seed: int) -> "Bank":
+        """A copy of one series, filtered again from step `first` with every particle at `end`.
+
+        `end` is the knots of the step before, then the signal's latest samples, known exactly.
+        """
+        twin, size, every = copy.deepcopy(self), self.setup.order + 2, len(self.setup.grid)
+        twin.count[...], twin.ring.seeds[:], twin.ring.totals[:] = first, seed, 0.0
+        cloud, before = twin.ring.clouds[0, twin.slot], twin.ring.clouds[0, twin.slot - 1]
+        cloud[:], twin.ring.weights[:] = 0.0, 1 / cloud.shape[1]
+        cloud[WEIGHT], cloud[KNOTS : KNOTS + len(end)] = -math.log(cloud.shape[1]), end[:, None]
+        before[:] = cloud  # the backward pass takes some of a segment's knots from the one before
+        before[KNOTS + size : self.first_state] = cloud[KNOTS : self.first_state - size]
+        readings = self.ring.readings.take(
+            np.arange(first, int(self.count)) + every, 1, mode="wrap"
+        )
+        twin.filter(readings[..., 0], readings[..., 1])
+        return twin
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:

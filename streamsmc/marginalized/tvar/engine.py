@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from streamsmc.filtering.engine import Options
-from streamsmc.marginalized.multirate import interpolate, refuse_others
+from streamsmc.filtering.refusals import restrict
 from streamsmc.marginalized.tvar.backward import MOST_PROBABLE
 from streamsmc.marginalized.tvar.bank import Bank
-from streamsmc.marginalized.tvar.forward import COLLAPSES, EARLIER, LATEST
-from streamsmc.marginalized.tvar.simulation import draw_signals
+from streamsmc.marginalized.tvar.forward import COLLAPSES, EARLIER, KNOTS, LATEST
+from streamsmc.marginalized.tvar.realisations import continue_paths
 from streamsmc.marginalized.tvar.summaries import describe_cloud, describe_paths
 from streamsmc.math.lanes import WIDTH, padded
-from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INPUTS
 
 _MOVES = {"backward": 3, "genealogy": 0, "map": MOST_PROBABLE, "map-reverse": MOST_PROBABLE}
-_SIGNALS = 6
 
 
 def excitation_gains(inputs: np.ndarray) -> np.ndarray:
@@ -27,11 +25,11 @@ def excitation_gains(inputs: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(inputs), 1.0, np.abs(inputs).clip(1e-6, 1e6))
 
 
-class TVAREngine:
+class TVARSmoother:
     observation_size = 1
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        refuse_others(options, tuple(_MOVES), "the tvar model")
+        restrict(options, "the tvar model", method=tuple(_MOVES), resampling=("systematic",))
         self.model, self.options = model, options
         self.names: tuple[str, ...] = model.state_names
         self.input_names: tuple[str, ...] = model.input_names
@@ -40,6 +38,7 @@ class TVAREngine:
         scoring, below = self._moves == MOST_PROBABLE, float(options.resample_below)
         self._bank = Bank(model, 1, options.particles, options.capacity, seed, below, scoring)
         self._observed = np.zeros((), np.int64)
+        self._path_ends = np.zeros((options.paths, self._bank.first_state - KNOTS + model.order))
         self._band = options.tail, -NormalDist().inv_cdf(options.tail) if options.tail else 0.0
         self._units = np.full(len(self.names), model.noise)
         self._units[1 : 1 + model.order] = 1
@@ -49,7 +48,7 @@ class TVAREngine:
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        return self._bank.state | {"observed": self._observed}
+        return self._bank.state | {"observed": self._observed, "path_ends": self._path_ends}
 
     @property
     def health(self) -> tuple[float, float, int]:
@@ -76,18 +75,9 @@ class TVAREngine:
         return out[skip:] * self._units
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
-        bank, order, skip = self._bank, self.model.order, first % self.model.every
         moves = _MOVES["backward"] if self._moves == MOST_PROBABLE else self._moves
-        parts = []
-        for batch in range(padded(self.options.paths) // WIDTH):
-            paths = bank.sample(first, stop, moves, batch)
-            knots = paths.knots[0].reshape(-1, order + 2, WIDTH)
-            values = interpolate(knots, bank.setup.grid, skip, skip + stop - first)
-            values[:, order:] = np.exp(values[:, order:])
-            key = derive(derive(bank.ring.seeds[0], first, _SIGNALS), batch, 0)
-            parts.append(np.hstack([draw_signals(order, paths, key)[skip:, None], values]))
-        joined = np.concatenate(parts, axis=2)[:, : len(self.names), : self.options.paths]
-        return joined.transpose(0, 2, 1) * self._units
+        paths = continue_paths(self._bank, self._path_ends, first, stop, moves)
+        return paths[..., : len(self.names)] * self._units
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
         summaries = np.empty((len(steps), 4, len(self.names)))

@@ -16,12 +16,12 @@ from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.lanes import WIDTH, column
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import largest, normalize
+from streamsmc.math.special import LOG_SQRT_2PI
 
 WEIGHT, SCORE, KNOTS = range(3)
 EARLIER, LATEST, COLLAPSES = range(3)
 _RESAMPLE, _MOVE = range(2)
-_HALF_LOG_TAU = math.log(math.tau) / 2
-_LARGEST_READING, _LARGEST_VARIANCE = 1e12, 1e28
+LARGEST_READING, _LARGEST_VARIANCE = 1e12, 1e28
 
 
 class Setup(NamedTuple):
@@ -75,8 +75,8 @@ def run_filter(setup: Setup, ring: Ring, count: int, ys: np.ndarray, boosts: np.
             cloud, start = clouds[slot], slot * every + phase
             for t in range(length):
                 y = ys[series, done + t]
-                ring.totals[series, COLLAPSES] += abs(y) > _LARGEST_READING
-                readings[start + t, 0] = y if abs(y) <= _LARGEST_READING else np.nan
+                ring.totals[series, COLLAPSES] += abs(y) > LARGEST_READING
+                readings[start + t, 0] = y if abs(y) <= LARGEST_READING else np.nan
                 readings[start + t, 1] = boosts[series, done + t]
             for first in range(0, particles, WIDTH):
                 rows, parameters = column(cloud, first), column(scratch, 0)
@@ -86,7 +86,7 @@ def run_filter(setup: Setup, ring: Ring, count: int, ys: np.ndarray, boosts: np.
                         set_parameters(order, setup.form, grid, phase + t, rows + KNOTS, parameters)
                     y, boost = readings[start + t, 0], readings[start + t, 1]
                     fit = advance(order, parameters, y, boost, rows + first_state, cross)
-                    rows[WEIGHT] += fit - (_HALF_LOG_TAU if y == y else 0.0)
+                    rows[WEIGHT] += fit - (LOG_SQRT_2PI if y == y else 0.0)
             done += length
             if phase + length == every or done == ys.shape[1]:
                 ring.totals[series, LATEST] = _weigh(cloud, spare, weights[slot])
@@ -109,11 +109,8 @@ def _open_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np
     _, slots, rows, particles = ring.clouds.shape
     size, first_state = setup.order + 2, state_row(setup)
     before, slot, seed = segment % slots, (segment + 1) % slots, ring.seeds[series]
-    old, new, weights = (
-        ring.clouds[series, before],
-        ring.clouds[series, slot],
-        ring.weights[series, before],
-    )
+    old, new = ring.clouds[series, before], ring.clouds[series, slot]
+    weights = ring.weights[series, before]
     ancestors, total = ring.ancestors[series, slot], ring.totals[series, LATEST]
     collapsed = not np.isfinite(total)
     ring.totals[series, COLLAPSES if collapsed else EARLIER] += 1 if collapsed else total
@@ -151,11 +148,11 @@ def _open_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np
     for i in range(particles):
         variance, mean = new[first_state + setup.order, i], new[first_state, i]
         if collapsed or not variance + mean * mean < _LARGEST_VARIANCE:
-            forget(setup, new, i)
+            _forget(setup, new, i)
 
 
 @kernel
-def forget(setup: Setup, cloud: np.ndarray, particle: int) -> None:
+def _forget(setup: Setup, cloud: np.ndarray, particle: int) -> None:
     """Give a particle the Kalman state of one that has seen nothing."""
     order, first_state = setup.order, state_row(setup)
     for row in range(state_size(order)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER
 from streamsmc.filtering.summaries import summarize
+from streamsmc.marginalized.mixtures import mixture_moments
 from streamsmc.marginalized.tvar.forward import KNOTS, Setup, state_row
 from streamsmc.math import exp
 from streamsmc.math.compiling import kernel
@@ -46,12 +47,8 @@ def describe_paths(
 def _describe_signal(
     means: np.ndarray, variances: np.ndarray, weights: np.ndarray, reach: float, out: np.ndarray
 ) -> None:
-    mean = variance = 0.0
-    for i in range(len(weights)):
-        mean += weights[i] * means[i] if weights[i] > 0 else 0.0
-    for i in range(len(weights)):
-        variance += weights[i] * (variances[i] + (means[i] - mean) ** 2) if weights[i] > 0 else 0.0
-    std = np.sqrt(max(variance, 0.0))
+    mean, between, within = mixture_moments(means, variances, weights)
+    std = np.sqrt(between + within)
     out[MEAN, 0], out[STD, 0] = mean, std
     out[LOWER, 0], out[UPPER, 0] = mean - reach * std, mean + reach * std
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from streamsmc.filtering.engine import Options
-from streamsmc.filtering.steps import StepMaker
-from streamsmc.marginalized.multirate import interpolate, knot_weights
-from streamsmc.marginalized.multirate_engine import MultirateEngine, knot_step
+from streamsmc.filtering.steps import series_steps
+from streamsmc.marginalized.multirate.engine import MultirateSmoother
+from streamsmc.marginalized.multirate.filter import knot_step
+from streamsmc.marginalized.multirate.grid import interpolate, knot_weights
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import CompiledModel
-from streamsmc.modeling.definition import check_model, require
+from streamsmc.modeling.definition import check_model, require_plain
 
 _KNOT, _READING = 101, 102
 
@@ -38,23 +39,26 @@ class Multirate:
 
     def __post_init__(self) -> None:
         check_model(self.model)
-        methods = ("initial(self)", "transition(self, x, step)", "observation(self, x, step)")
-        require(type(self.model), *methods)
+        require_plain(self.model, "Multirate")
         knot_weights(self.every, self.interpolation)
+
+    @property
+    def default_particles(self) -> int:
+        return getattr(self.model, "default_particles", 1000)
 
     @property
     def inputs_optional(self) -> bool:
         return getattr(self.model, "inputs_optional", False)
 
-    def _engine(self, options: Options, seed: int) -> MultirateEngine:
-        return MultirateEngine(self, options, seed)
+    def _engine(self, options: Options, seed: int) -> MultirateSmoother:
+        return MultirateSmoother(self, options, seed)
 
     def _simulate(self, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
         compiled, grid = CompiledModel(self.model), knot_weights(self.every, self.interpolation)
         outline, span = compiled.outline, grid.shape[1]
-        ys = np.zeros((len(times), outline.observation_size))
-        maker = StepMaker(outline.observation_size, outline.input_names, self.inputs_optional)
-        steps, knots = maker.many(ys, times, inputs, 0, 0.0), [np.zeros((len(outline.names), 1))]
+        steps = series_steps(self, outline, None, times, inputs)
+        ys = np.zeros((len(steps), outline.observation_size))
+        knots = [np.zeros((len(outline.names), 1))]
         for k in range((len(steps) - 1) // self.every + span if len(steps) else 0):
             step = knot_step(steps[max(k - span + 1, 0) * self.every], k, self.every)
             role = "transition" if k else "initial"

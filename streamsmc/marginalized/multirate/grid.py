@@ -1,4 +1,4 @@
-"""Slow parameters on a grid of knots that is coarser than the signal (Fong and Godsill).
+"""Interpolation between knots.
 
 The steps are cut into segments of `every`. Within segment s, the parameters are a weighted mean
 of knots s to s + span - 1, so a filter draws one new knot a segment. The spline is the cubic
@@ -6,8 +6,6 @@ B-spline, whose weights are never negative: it keeps within any convex set that 
 """
 
 import numpy as np
-
-from streamsmc.filtering.engine import Options
 
 INTERPOLATIONS = ("hold", "linear", "spline")
 
@@ -34,19 +32,3 @@ def interpolate(knots: np.ndarray, weights: np.ndarray, first: int, stop: int) -
     segments, phases = np.divmod(np.arange(first, stop), len(weights))
     around = knots[segments[:, None] + np.arange(weights.shape[1])]
     return np.einsum("tk,tk...->t...", weights[phases], around)
-
-
-def refuse_others(options: Options, methods: tuple[str, ...], owner: str) -> None:
-    """Raise ValueError for an option that a filter on knots cannot honour."""
-    honoured = {
-        "method": methods,
-        "filter": ("auto", "bootstrap"),
-        "resampling": ("systematic",),
-        "moves": (0,),
-        "learn": (None,),
-    }
-    for name, choices in honoured.items():
-        if (value := getattr(options, name)) not in choices:
-            raise ValueError(
-                f"{name} is {value!r}; {owner} takes {' or '.join(map(repr, choices))}"
-            )

@@ -1,0 +1,1 @@
+"""Several daemons that share one config, each with some of its streams: docs/cluster.md."""

@@ -1,0 +1,141 @@
+"""Members as Ray actors. No other file imports Ray.
+
+The actors belong to the driver, so Ray ends them if it dies. Until then it restarts each without
+limit.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent import futures
+from typing import Any
+
+import ray
+from ray.exceptions import RayActorError, RayError
+
+from streamsmc.daemon import logs
+from streamsmc.daemon.cluster.driver import POLL_SECONDS, STOP_SECONDS
+from streamsmc.daemon.cluster.member import Answer, Member, Orders
+
+_HELD_LINES = 1000
+_CONNECT_SECONDS = 10
+_TOKEN_CPUS = 0.01  # Enough to keep a shard off a head node that offers none.
+
+
+class _Lines(logging.Handler):
+    """Keeps the log for the driver. Ray's own forwarding would put its prefix before the JSON."""
+
+    def __init__(self, shard: int, formatter: logging.Formatter | None) -> None:
+        super().__init__()
+        self.formatter, self._shard = formatter, shard
+        self.held: deque[str] = deque(maxlen=_HELD_LINES)
+        self.addFilter(logs.RateLimit())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        record.msg = f"shard {self._shard}: {record.msg}"
+        self.held.append(self.format(record))
+
+
+class Shard:
+    """The actor, under the name that Ray shows. Its member runs on a thread from the start.
+
+    An async actor would be shorter, but cannot handle SIGTERM: there Ray waits for the running
+    call to end, which it never does, and meanwhile starts no replacement.
+    """
+
+    def __init__(self, orders: Orders) -> None:
+        logs.configure(orders.config.log.level, orders.config.log.format)
+        self._lines = _Lines(orders.shard.number, logging.root.handlers[0].formatter)
+        logging.root.addHandler(self._lines)
+        logs.log.info("started on %s as process %d", socket.gethostname(), os.getpid())
+        self._member, self._loop = Member(orders), asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, name="shard", daemon=True).start()
+        self._outcome = self._begin("run")
+        signal.signal(signal.SIGTERM, self._make_way)
+
+    def call(self, name: str, *arguments: Any) -> tuple[Any, list[str]]:
+        """What a method of the member gives, and what has been logged since the last call."""
+        return self._with_lines(self._begin(name, *arguments).result())
+
+    def poll(self, stop: bool) -> tuple[tuple[bool, str | None], list[str]]:
+        """Whether the member has ended, and why."""
+        if stop:
+            self._begin("stop")
+        ended = self._outcome.done()
+        return self._with_lines((ended, self._outcome.result() if ended else None))
+
+    def _begin(self, name: str, *arguments: Any) -> futures.Future:
+        return asyncio.run_coroutine_threadsafe(getattr(self._member, name)(*arguments), self._loop)
+
+    def _with_lines(self, result: Any) -> tuple[Any, list[str]]:
+        held = self._lines.held
+        return result, [held.popleft() for _ in range(len(held))]
+
+    def _make_way(self, *_: Any) -> None:
+        """Its node is going down. Ray replaces only an actor that ends without its leave."""
+        self._begin("stop")
+        futures.wait([self._outcome], STOP_SECONDS)
+        os._exit(1)
+
+
+class Actor:
+    """The driver's handle on one."""
+
+    def __init__(self, orders: Orders) -> None:
+        cpus = orders.config.limits.threads or _TOKEN_CPUS
+        placing = {"num_cpus": cpus, "max_restarts": -1, "scheduling_strategy": "SPREAD"}
+        self._actor: Any = ray.remote(Shard).options(**placing).remote(orders)
+        self._stopping = False
+
+    async def run(self) -> str | None:
+        poll = self._actor.poll.options(max_task_retries=-1)  # So it fails only for good.
+        try:
+            while True:
+                ended, reason = await _answer(poll, self._stopping)
+                if ended:
+                    return reason
+                await asyncio.sleep(POLL_SECONDS)
+        except (ConnectionError, RayError) as error:
+            return str(error)
+
+    async def stop(self) -> None:
+        self._stopping = True
+
+    async def obstacles(self) -> list[str]:
+        return await _answer(self._actor.call, "obstacles")
+
+    async def fetch(self, path: str) -> Answer | None:
+        return await _answer(self._actor.call, "fetch", path)
+
+
+async def _answer(method: Any, *arguments: Any) -> Any:
+    try:
+        result, lines = await method.remote(*arguments)
+    except RayActorError as error:
+        raise ConnectionError(str(error)) from None
+    sys.stderr.writelines(f"{line}\n" for line in lines)
+    return result
+
+
+@contextlib.contextmanager
+def joined(address: str) -> Iterator[None]:
+    """The actors that are made inside this block end with it."""
+    logs.log.info("joining the Ray cluster at %s", address)
+    try:
+        host, _, port = address.rpartition(":")
+        if port.isdecimal() and "/" not in host:  # Ray would try for minutes, deaf to signals.
+            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        ray.init(address, include_dashboard=False, log_to_driver=False, logging_level="error")
+    except Exception as error:
+        raise OSError(f"cannot join the Ray cluster at {address}: {error}") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
