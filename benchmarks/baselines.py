@@ -3,8 +3,10 @@
 import numba
 import numpy as np
 
-from streamsmc.math import cos, exp
+from streamsmc.math import cos
 from streamsmc.math.compiling import kernel
+from streamsmc.math.elementary import unchecked_exp
+from streamsmc.math.pipeline import widen
 from streamsmc.math.random import derive, generator
 
 
@@ -60,13 +62,16 @@ def tuned_filter(ys, count, seed):
 
 @kernel
 def floor(ys, count):
-    """Only draws noise, moves the particles and weights them, with our vectorised functions."""
+    """Only draws noise, moves the particles and weights them, with the filter's own arithmetic."""
     x, weights = np.zeros(count), np.empty(count)
     for t, y in enumerate(ys):
         push, key = 8 * cos(1.2 * t), derive(1, t, 0)
+        widen()
         for i in range(count):
             noise = 10**0.5 * generator(key, i).normal()
             x[i] = x[i] / 2 + 25 * x[i] / (1 + x[i] * x[i]) + push + noise
+        widen()
         for i in range(count):
-            weights[i] = exp(max(-((y - x[i] * x[i] / 20) ** 2) / 2, -300.0))
+            miss = np.float32(y - x[i] * x[i] * 0.05)
+            weights[i] = unchecked_exp(max(np.float32(-0.5) * miss * miss, np.float32(-80)))
     return weights

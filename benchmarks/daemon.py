@@ -1,6 +1,6 @@
 """The daemon's speed, against a bare relay and against the library alone.
 
-    python -m benchmarks.daemon [--model sensor] [--readings 30000] [--batches 400]
+    python -m benchmarks.daemon [--model sensor] [--readings 30000] [--batches 800]
 
 For a rate, the consumer is suspended while the broker takes the messages, so that the publisher
 does not compete for a core. The clock runs from its resumption to its last estimate.
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import msgpack
@@ -24,6 +25,8 @@ from tests.daemon.harness import ROOT, Daemon, payloads, series
 
 STREAMS = 100
 WARM = 80  # Readings of each stream before the clock starts: `sensor` works harder on its first.
+LIGHT = 30  # Readings of each stream at a tenth of the full rate.
+ROUNDS = 9  # Of batches, which the library and the daemon take in turns.
 BLOCKS = {"lag": 32, "block": 256}
 
 
@@ -73,7 +76,7 @@ def latencies(port, readings, first, rate):
 
 def singles(folder, model, count):
     each = WARM + count // STREAMS
-    readings = payloads(*series(each + count // STREAMS // 2))
+    readings = payloads(*series(each + LIGHT + count // STREAMS // 2))
     with Mosquitto(folder) as server:
         command = [sys.executable, "-m", "benchmarks.relay", str(server.port)]
         with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as relay:
@@ -85,23 +88,18 @@ def singles(folder, model, count):
         keys = {"model": model, "params": None, "particles": None, "lag": 10}
         with Daemon(folder, server.url, keys, state={"directory": "singles"}) as daemon:
             ours = single_rate(daemon.process, server.port, readings[:each])
-            waits = latencies(server.port, readings[each:], each, ours / 2)
-    median, tail = np.percentile(waits, [50, 99]) * 1e3
+            light = latencies(server.port, readings[each : each + LIGHT], each, ours / 10)
+            half = latencies(server.port, readings[each + LIGHT :], each + LIGHT, ours / 2)
+    waits = ["{:.3g}, {:.3g}".format(*np.percentile(w, [50, 99]) * 1e3) for w in (half, light)]
     work = f"Single readings, {STREAMS} `{model}` streams"
-    return [work, "aiomqtt relay", ours, bare, ours / bare, median, tail]
+    return [work, "aiomqtt relay", ours, bare, ours / bare, *waits]
 
 
 def batches(folder, model, count):
     """One stream is estimated by one thread at a time. Both sides give smoothed estimates only."""
     size = BLOCKS["block"]
-    times, values = (array.reshape(-1, size) for array in series((count + 2) * size))
+    times, values = (array.reshape(-1, size) for array in series((ROUNDS * count + 2) * size))
     smoother = smc.Smoother(smc.models.load(model), **BLOCKS, seed=3)
-    smoother.extend(values[:2].ravel(), times[:2].ravel())
-    started = time.perf_counter()
-    for batch in range(2, len(times)):
-        smoother.extend(values[batch], times[batch])
-    alone = count * size / (time.perf_counter() - started)
-
     keys = {"model": model, "params": None, "particles": None} | BLOCKS
     keys |= {"layout": "columns", "filtered": False}
     rows = zip(times.tolist(), values.tolist(), strict=True)
@@ -115,10 +113,17 @@ def batches(folder, model, count):
         def reached(index):
             return client.messages and msgpack.unpackb(client.messages[-1][1])["index"][-1] == index
 
-        timed_backlog(daemon.process, client, messages[:2], lambda: reached(size - 1))
-        last = smoother.count - len(smoother.pending) - 1
-        seconds = timed_backlog(daemon.process, client, messages[2:], lambda: reached(last))
-    ours = count * size / seconds
+        def turn(start, stop):
+            started = time.perf_counter()
+            for batch in range(start, stop):
+                smoother.extend(values[batch], times[batch])
+            alone = time.perf_counter() - started
+            finished = partial(reached, smoother.count - len(smoother.pending) - 1)
+            return timed_backlog(daemon.process, client, messages[start:stop], finished), alone
+
+        turn(0, 2)
+        seconds = [turn(start, start + count) for start in range(2, len(times), count)]
+    ours, alone = count * size / np.mean(seconds, axis=0)
     return [f"Batches of {size}, `{model}`", "The library", ours, alone, ours / alone, "", ""]
 
 
@@ -126,7 +131,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=smc.models.DEFAULT)
     parser.add_argument("--readings", type=int, default=30_000)
-    parser.add_argument("--batches", type=int, default=400)
+    parser.add_argument("--batches", type=int, default=800)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         rows = [
@@ -134,7 +139,8 @@ def main():
             batches(Path(folder), options.model, options.batches),
         ]
     rates = ["Readings a second", "Theirs", "Ratio"]
-    print_table(["Work", "Against", *rates, "Median ms at half load", "99th percentile"], rows)
+    waits = ["Median and 99th-percentile ms at half load", "At a tenth"]
+    print_table(["Work", "Against", *rates, *waits], rows)
 
 
 if __name__ == "__main__":

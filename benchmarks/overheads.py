@@ -6,17 +6,19 @@ import sys
 import tempfile
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import streamsmc as smc
 from benchmarks.baselines import floor
-from benchmarks.timing import best_time, print_table, use_one_core
+from benchmarks.timing import best_time, print_table, time_ratio, use_one_core
 from benchmarks.user_models import Growth
 
 YS = smc.simulate(Growth(), 20_000, seed=1)[1][:, 0]
 ONE_FUNCTION = "import numba\n@numba.njit(cache=True)\ndef f(x):\n    return x + 1\nf(1)"
 FIRST_ESTIMATE = "import streamsmc as smc\nsmc.Smoother(smc.models.Growth(), lag=1).extend([1, 2])"
-FILTER_COST = "from benchmarks.overheads import filter_time\nprint(filter_time())"
+FILTER_COST = "from benchmarks.overheads import *\nprint(best_time(filtering(), 50))"
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
 
 def work(length=500, particles=1000, lag=5, streams=1, threads=1):
@@ -29,9 +31,9 @@ def work(length=500, particles=1000, lag=5, streams=1, threads=1):
         list(pool.map(stream, range(streams)))
 
 
-def filter_time():
+def filtering():
     smoother = smc.Smoother(Growth(), lag=0, interval=None)
-    return best_time(lambda: smoother.extend(YS[:2000]), 9)
+    return lambda: smoother.extend(YS[:2000])
 
 
 def peak_memory(length):
@@ -54,30 +56,25 @@ def script(code, **environment):
 
 
 def rows():
-    work()
-    one, two = (best_time(lambda n=n: work(streams=16, threads=n), 3) for n in (1, 2))
-    yield "16 streams at lag 5: speed on two threads over one", one / two
+    threads = time_ratio(lambda: work(streams=16), lambda: work(streams=16, threads=2))
+    yield "16 streams at lag 5: speed on two threads over one", threads
     use_one_core()
 
     smoother, values = smc.Smoother(Growth(), lag=0), YS[:2000].tolist()
-    pushed = best_time(lambda: [smoother.push(y) for y in values])
-    yield "Time of `push` over `extend`, lag 0", pushed / best_time(lambda: smoother.extend(values))
+    pushed = time_ratio(lambda: [smoother.push(y) for y in values], lambda: smoother.extend(values))
+    yield "Time of `push` over `extend`, lag 0", pushed
     start, least = script(FIRST_ESTIMATE)[0], script(ONE_FUNCTION)[0]
     yield f"Second start ({start:.2f} s) over Numba with one cached function", start / least
 
-    base = best_time(work)
     for name, value in [("length", 5000), ("particles", 10_000), ("lag", 50), ("streams", 10)]:
-        yield (
-            f"Time at ten times the {name}",
-            best_time(lambda s={name: value}: work(**s), 3) / base,
-        )
+        yield f"Time at ten times the {name}", time_ratio(partial(work, **{name: value}), work)
     yield "Peak memory at ten times the length", peak_memory(5000) / peak_memory(500)
 
-    native = filter_time()
-    yield "Time of the filter over the floor", native / best_time(lambda: floor(YS[:2000], 1000))
+    bare = partial(floor, YS[:2000], 1000)
+    yield "Time of the filter over the floor", time_ratio(filtering(), bare, 50)
     if "avx2" in Path("/proc/cpuinfo").read_text():
-        _, printed = script(FILTER_COST, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
-        yield "Time of the filter with AVX2 over this CPU's own", min(map(float, printed)) / native
+        avx2, own = (min(map(float, script(FILTER_COST, **cpu)[1])) for cpu in (AVX2, {}))
+        yield "Time of the filter with AVX2 over this CPU's own", avx2 / own
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 """Speed against other libraries, on one core, with the same particles and readings.
 
 Times are the best of several seeds, in nanoseconds per particle and step, without compiling. Ours
-include building the Smoother. Error is the mean absolute distance from the exact posterior mean,
-as a median over the seeds, because a run that loses a mode is far worse than the rest.
+include building the Smoother, and are taken again beside each rival, as a machine's pace drifts.
+Error is the mean absolute distance from the exact posterior mean, as a median over the seeds,
+because a run that loses a mode is far worse than the rest.
 """
 
 import numpy as np
@@ -50,10 +51,10 @@ def rows():
     for name, method, particles, length, others in WORK:
         ys, filtered, smoothed = problem(name, length)
         exact = filtered if method == "filter" else smoothed
-        ours, our_means = measure("streamsmc", name, method, particles, ys)
         for library in others:
             if library in peers.REQUIREMENTS and not peers.python_for(library):
                 continue
+            ours, our_means = measure("streamsmc", name, method, particles, ys)
             theirs, means = measure(library, name, method, particles, ys)
             costs = [seconds / length / particles * 1e9 for seconds in (ours, theirs)]
             errors = [

@@ -21,6 +21,12 @@ def best_time(work: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
+def time_ratio(work: Callable[[], object], other: Callable[[], object], rounds: int = 9) -> float:
+    """The best time of `work` over that of `other`. They take turns, as a machine's pace drifts."""
+    times = [(best_time(work, 1), best_time(other, 1)) for _ in range(rounds)]
+    return min(first for first, _ in times) / min(second for _, second in times)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, printed a row at a time."""
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
