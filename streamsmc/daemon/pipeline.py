@@ -90,7 +90,6 @@ class Pipeline(ABC):
     names: tuple[str, ...]  # Of the components that the live page shows.
     size: int  # Of a reading there.
     exported: Sequence[str] = ()  # The streams whose estimates are metrics.
-    announces = False  # To Home Assistant.
     reorders = False  # Whether readings may wait for a timer.
 
     def __init__(

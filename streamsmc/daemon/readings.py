@@ -30,7 +30,7 @@ class ReadingsPipeline(Pipeline):
     def __init__(self, name: str, config: PipelineConfig, limits: Limits) -> None:
         parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
         super().__init__(name, config, _OUTPUTS, parts)
-        self.exported, self.announces = config.export, config.discovery
+        self.exported = config.export
         self.reorders = bool(config.reorder)
         try:
             self.model = models.load(config.model or models.DEFAULT, config.params)
