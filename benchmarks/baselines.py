@@ -6,7 +6,7 @@ import numpy as np
 from streamsmc.math import cos
 from streamsmc.math.compiling import kernel
 from streamsmc.math.elementary import unchecked_exp
-from streamsmc.math.pipeline import widen
+from streamsmc.math.llvm_passes import widen
 from streamsmc.math.random import derive, generator
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import streamsmc as smc
 from benchmarks.timing import print_table, use_one_core
-from streamsmc.filtering.engine import METHODS
+from streamsmc.core.engine import METHODS
 from streamsmc.models import Growth, Linear
 from tests.oracles import growth_posterior, moments
 

@@ -2,11 +2,14 @@
 
 from streamsmc import math, models
 from streamsmc.api import Smoother, smooth
-from streamsmc.filtering.estimates import Estimates
-from streamsmc.filtering.simulation import simulate
+from streamsmc.core.estimates import Estimates
+from streamsmc.engines.marginalized.definition import conditionally_linear
+from streamsmc.engines.multirate.definition import Multirate
+from streamsmc.engines.particle.simulation import simulate
+from streamsmc.engines.variable_rate.definition import variable_rate_model
+from streamsmc.engines.variable_rate.knots import find_knots
+from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.learning.fitting import Fit, fit
-from streamsmc.marginalized.definition import conditionally_linear
-from streamsmc.marginalized.multirate.definition import Multirate
 from streamsmc.modeling.continuous import (
     Exponential,
     Gamma,
@@ -20,9 +23,6 @@ from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
-from streamsmc.variable_rate.definition import variable_rate_model
-from streamsmc.variable_rate.knots import find_knots
-from streamsmc.variable_rate.outline import Knot
 
 __all__ = [
     "Bernoulli",

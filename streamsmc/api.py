@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.engine import Options
-from streamsmc.filtering.estimates import Estimates
-from streamsmc.filtering.steps import StepMaker
+from streamsmc.core import snapshots
+from streamsmc.core.engine import Options
+from streamsmc.core.estimates import Estimates
+from streamsmc.core.steps import StepMaker
+from streamsmc.core.window import Window
+from streamsmc.engines.selection import engine_for
 from streamsmc.learning.online import LearningSmoother
 from streamsmc.learning.settings import online_settings
 from streamsmc.math.random import resolve_seed
 from streamsmc.modeling.compiled import TIME
 from streamsmc.modeling.definition import check_model
-from streamsmc.smoothing import snapshots
-from streamsmc.smoothing.engines import engine_for
-from streamsmc.smoothing.window import Window
 
 
 class Smoother:

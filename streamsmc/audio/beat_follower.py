@@ -12,11 +12,11 @@ import numpy as np
 
 from streamsmc.audio.onsets import STRENGTH, STRUCK, TONALITY, WINDOW
 from streamsmc.audio.periodicity import Periodicity
-from streamsmc.filtering.engine import Options
+from streamsmc.core.engine import Options
+from streamsmc.engines.variable_rate.filter import KnotFilter
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 from streamsmc.models.beat_strength import FRAME_RATE
-from streamsmc.variable_rate.filter import KnotFilter
 
 _TICK = 2  # frames between decisions
 _TEMPO_FRAMES = 50  # between estimates of the tempo

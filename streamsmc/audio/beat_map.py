@@ -11,12 +11,12 @@ The maximum is over Gaussian kernels in two dimensions, so the dual-tree recursi
 
 import numpy as np
 
+from streamsmc.engines.variable_rate.filter import KnotFilter
 from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
 from streamsmc.models.beat import LONGEST, SHORTEST
 from streamsmc.models.beat_strength import FRAME_RATE, PERIODS, BeatStrength
 from streamsmc.nbody import solve
 from streamsmc.nbody.kernels import GAUSSIAN
-from streamsmc.variable_rate.filter import KnotFilter
 
 _SLAB = PERIODS[0] - 4  # frames too near together for one beat to follow another among them
 _GRID = 0.005  # beats in one frame whose log periods are this near count as one

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.smoothing import snapshots
+from streamsmc.core import snapshots
 
 
 class Resumable:

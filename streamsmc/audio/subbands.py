@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsmc.audio.filterbank import FilterBank
 from streamsmc.audio.noise import NoiseTracker
-from streamsmc.marginalized.tvar.bank import Bank
+from streamsmc.engines.tvar.bank import Bank
 from streamsmc.math.compiling import kernel
 from streamsmc.models.tvar import TVAR
 

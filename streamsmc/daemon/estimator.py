@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamsmc.core.estimates import Estimates
 from streamsmc.daemon.ordering import Orderer, Released
 from streamsmc.daemon.pipeline import Progress
 from streamsmc.daemon.records import Entry, Kind, seal, unseal
-from streamsmc.filtering.estimates import Estimates
 from streamsmc.modeling.errors import ModelError
 
 if TYPE_CHECKING:

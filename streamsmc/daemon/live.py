@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.core.estimates import Estimates
 from streamsmc.daemon.pipeline import Pipeline, Progress
-from streamsmc.filtering.estimates import Estimates
 
 _ROWS = 240
 _LONGER = {"loudness": 1000}  # Tables whose rows are small and come fast.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamsmc import Smoother
+from streamsmc.core.estimates import Estimates
 from streamsmc.daemon import discovery
 from streamsmc.daemon.config import Topics
 from streamsmc.daemon.estimator import ReadingsEstimator
 from streamsmc.daemon.pipeline import Letter, Progress
-from streamsmc.filtering.estimates import Estimates
 from streamsmc.formats import messages
 
 if TYPE_CHECKING:

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import orjson
 
+from streamsmc.core.estimates import Estimates
 from streamsmc.daemon.audio_config import Said
 from streamsmc.daemon.config import Topics
 from streamsmc.daemon.mqtt import Message
 from streamsmc.daemon.records import Entry
 from streamsmc.daemon.stream_config import StreamConfig
 from streamsmc.daemon.topics import Filter, Template
-from streamsmc.filtering.estimates import Estimates
 from streamsmc.formats.messages import topic_level
 
 

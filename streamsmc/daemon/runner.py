@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from streamsmc.core.estimates import Estimates
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.live import Recent
 from streamsmc.daemon.logs import log
@@ -18,7 +19,6 @@ from streamsmc.daemon.pipeline import Estimator, Letter, Progress
 from streamsmc.daemon.records import Entry, Row, unseal
 from streamsmc.daemon.store import Store
 from streamsmc.daemon.stream import Stream
-from streamsmc.filtering.estimates import Estimates
 
 _TURN_SECONDS = 0.05  # Then it is another stream's turn.
 _MOST_READINGS = 4096

@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 import orjson
 
-from streamsmc.filtering.estimates import Estimates
+from streamsmc.core.estimates import Estimates
 from streamsmc.formats.documents import parse
 from streamsmc.formats.values import brief
 

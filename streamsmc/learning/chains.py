@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamsmc.filtering.chain import enumerate_states
+from streamsmc.engines.exact.hidden_markov import enumerate_states
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs, Terms, evaluate, terms_of
 from streamsmc.math import exp

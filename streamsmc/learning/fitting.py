@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.steps import series_steps
+from streamsmc.core.steps import series_steps
 from streamsmc.learning.search import search
 from streamsmc.learning.series import Series, series_for
 from streamsmc.learning.space import Space

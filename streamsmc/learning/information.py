@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamsmc.filtering.draws import resampled
-from streamsmc.filtering.particle import ParticleFilter
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.terms import POINT_MASS
 from streamsmc.modeling.kernels import run
+from streamsmc.smc.draws import resampled
 
 _DRAWS = 200
 _PARENTS, _STATES, _READINGS = range(130, 133)

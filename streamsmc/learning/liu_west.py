@@ -6,14 +6,14 @@ copies and keeps the mean and covariance. It runs beside the smoother's filter, 
 
 import numpy as np
 
-from streamsmc.filtering.draws import normals, resampled
-from streamsmc.filtering.resampling import effective_size
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.math.arrays import assign
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.kernels import run
+from streamsmc.smc.draws import normals, resampled
+from streamsmc.smc.resampling import effective_size
 
 _SHRINK = 0.98
 _FIRST_SPREAD, _LEAST_SPREAD = 1.0, 3.0

@@ -4,8 +4,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from streamsmc.filtering.engine import Options
-from streamsmc.filtering.particle import ParticleFilter
+from streamsmc.core.engine import Options
+from streamsmc.engines.particle.engine import ParticleSmoother
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.liu_west import LiuWest
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.learning.recursive import OnlineEM, RecursiveLikelihood
@@ -13,7 +14,6 @@ from streamsmc.learning.review import Review
 from streamsmc.learning.space import Space
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.definition import require_plain
-from streamsmc.smoothing.particle import ParticleSmoother
 
 
 class Rule(Protocol):

@@ -7,13 +7,13 @@ own parent and Metropolis steps from there (Dau and Chopin, 2023), so the cost i
 
 import numpy as np
 
-from streamsmc.filtering.particle import ParticleFilter
-from streamsmc.filtering.resampling import gather
-from streamsmc.filtering.ring import Ring
+from streamsmc.core.ring import Ring
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.statistics import tabulate
 from streamsmc.learning.terms import scores, terms_of
 from streamsmc.math.compiling import kernel
-from streamsmc.smoothing import backward
+from streamsmc.smc import backward
+from streamsmc.smc.resampling import gather
 
 _BACKWARD = 133
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.particle import ParticleFilter
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.information import simulated_information
 from streamsmc.learning.space import Space
 

@@ -6,11 +6,11 @@ orders of magnitude: the filter loses the state, and its gradients then mean not
 
 import numpy as np
 
-from streamsmc.filtering.draws import resampled
-from streamsmc.filtering.health import COLLAPSE
+from streamsmc.core.health import COLLAPSE
 from streamsmc.learning.position import Position
 from streamsmc.learning.search import search
 from streamsmc.learning.series import ParticleSeries
+from streamsmc.smc.draws import resampled
 
 _SHORTEST, _LONGEST = 30, 200  # readings in a stretch
 _MANY_COLLAPSES = 10

@@ -5,12 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from streamsmc.filtering.chain import finite_sizes
-from streamsmc.filtering.engine import Options
-from streamsmc.filtering.forward import OBSERVED
-from streamsmc.filtering.kalman import Kalman
-from streamsmc.filtering.particle import ParticleFilter
-from streamsmc.filtering.resampling import systematic
+from streamsmc.core.engine import Options
+from streamsmc.engines.exact.hidden_markov import finite_sizes
+from streamsmc.engines.exact.kalman import Kalman
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.chains import ChainSeries
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
@@ -18,7 +16,9 @@ from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
-from streamsmc.smoothing import backward
+from streamsmc.smc import backward
+from streamsmc.smc.forward import OBSERVED
+from streamsmc.smc.resampling import systematic
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32

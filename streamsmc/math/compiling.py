@@ -7,7 +7,7 @@ from typing import Any
 import numba
 
 from streamsmc.math.cache import open_cache, source_stamp
-from streamsmc.math.pipeline import KernelCompiler
+from streamsmc.math.llvm_passes import KernelCompiler
 
 # `nnan` and `ninf` are left out: they would delete the checks for missing values.
 OPTIONS: dict[str, Any] = {

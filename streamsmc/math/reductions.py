@@ -5,7 +5,7 @@ import numpy as np
 from streamsmc.math.bits import from_bits, to_bits, where
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.elementary import exp, log, unchecked_exp
-from streamsmc.math.pipeline import widen
+from streamsmc.math.llvm_passes import widen
 
 # A weight this far below the largest counts as zero, so that squares of weights never underflow.
 _NEGLIGIBLE = -300.0

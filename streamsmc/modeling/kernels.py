@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
 from streamsmc.math.compiling import OPTIONS, kernel
-from streamsmc.math.pipeline import ModelCompiler, widen
+from streamsmc.math.llvm_passes import ModelCompiler, widen
 from streamsmc.math.random import generator
 from streamsmc.modeling import laws
 from streamsmc.modeling.columns import store

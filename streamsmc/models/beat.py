@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from streamsmc.engines.variable_rate.definition import variable_rate_model
+from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.math import exp, log
 from streamsmc.modeling.continuous import Normal, Uniform
 from streamsmc.modeling.definition import Step, distribution, positive
 from streamsmc.modeling.discrete import Bernoulli
-from streamsmc.variable_rate.definition import variable_rate_model
-from streamsmc.variable_rate.outline import Knot
 
 SHORTEST, LONGEST = 0.28, 1.10  # periods: 214 to 55 beats a minute
 _LOW, _HIGH = float(log(SHORTEST)), float(log(LONGEST))

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from streamsmc.engines.variable_rate.definition import variable_rate_model
+from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.math import exp, log
 from streamsmc.modeling.continuous import Normal
 from streamsmc.modeling.definition import Step, distribution
 from streamsmc.models.beat import LONGEST, SHORTEST, Pulse
-from streamsmc.variable_rate.definition import variable_rate_model
-from streamsmc.variable_rate.outline import Knot
 
 FRAME_RATE = 100
 PERIODS = range(round(SHORTEST * FRAME_RATE), round(LONGEST * FRAME_RATE) + 1)  # in frames

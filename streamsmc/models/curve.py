@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from streamsmc.engines.variable_rate.definition import variable_rate_model
+from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.modeling.continuous import Exponential, Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
-from streamsmc.variable_rate.definition import variable_rate_model
-from streamsmc.variable_rate.outline import Knot
 
 Line = tuple[float, float]
 

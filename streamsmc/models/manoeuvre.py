@@ -1,10 +1,10 @@
 """A target in the plane whose acceleration changes at random times."""
 
+from streamsmc.engines.variable_rate.definition import variable_rate_model
+from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.math import sqrt
 from streamsmc.modeling.continuous import Exponential, Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
-from streamsmc.variable_rate.definition import variable_rate_model
-from streamsmc.variable_rate.outline import Knot
 
 Motion = tuple[float, float, float, float, float, float]
 Axis = tuple[Normal, Normal, StudentT]

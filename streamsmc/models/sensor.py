@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.engine import Options
+from streamsmc.core.engine import Options
+from streamsmc.engines.adaptive import trend
+from streamsmc.engines.adaptive.engine import TunedSmoother
+from streamsmc.engines.adaptive.simulation import simulate_trend
 from streamsmc.math.compiling import kernel
-from streamsmc.models.tuned import trend
-from streamsmc.models.tuned.engine import TunedSmoother
-from streamsmc.models.tuned.simulation import simulate_trend
 
 _COLUMNS = np.array([len(trend.REGIMES), len(trend.REGIMES) + 1, trend.OUTLIER, trend.JUMP])
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.engine import LOWER, MEAN, STD, UPPER, Options
+from streamsmc.core.engine import LOWER, MEAN, STD, UPPER, Options
+from streamsmc.engines.adaptive import trend
+from streamsmc.engines.adaptive.engine import TunedSmoother
+from streamsmc.engines.adaptive.opening import Habits
+from streamsmc.engines.adaptive.simulation import simulate_trend
+from streamsmc.engines.adaptive.tuner import ACCURACY, READING
 from streamsmc.math.compiling import inline, kernel
-from streamsmc.models.tuned import trend
-from streamsmc.models.tuned.engine import TunedSmoother
-from streamsmc.models.tuned.opening import Habits
-from streamsmc.models.tuned.simulation import simulate_trend
-from streamsmc.models.tuned.tuner import ACCURACY, READING
 
 _RADIUS = 6_371_008.8  # the Earth's mean, in metres
 _PER_ACCURACY = 1 / 1.51  # the std on each axis, for a circle that holds 68% of fixes

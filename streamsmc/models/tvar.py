@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.engine import Options
-from streamsmc.filtering.estimates import Estimates
-from streamsmc.filtering.steps import StepMaker
-from streamsmc.marginalized.multirate.grid import knot_weights
-from streamsmc.marginalized.tvar.engine import TVARSmoother, excitation_gains
-from streamsmc.marginalized.tvar.simulation import levinson, simulate
-from streamsmc.marginalized.tvar.walk import FORMS
+from streamsmc.core.engine import Options
+from streamsmc.core.estimates import Estimates
+from streamsmc.core.steps import StepMaker
+from streamsmc.engines.multirate.grid import knot_weights
+from streamsmc.engines.tvar.engine import TVARSmoother, excitation_gains
+from streamsmc.engines.tvar.simulation import levinson, simulate
+from streamsmc.engines.tvar.walk import FORMS
 from streamsmc.modeling.definition import with_parameters
 
 _RANGES = {

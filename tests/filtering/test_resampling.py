@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsmc.filtering.engine import RESAMPLING
-from streamsmc.filtering.resampling import resample
-from streamsmc.filtering.summaries import summarize
+from streamsmc.core.engine import RESAMPLING
+from streamsmc.core.summaries import summarize
 from streamsmc.math.random import derive
+from streamsmc.smc.resampling import resample
 from tests.oracles import assert_unbiased
 
 WEIGHTS = st.lists(st.sampled_from([0.0, 1e-200, 1.0]) | st.floats(1e-3, 1), min_size=1).filter(sum)

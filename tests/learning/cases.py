@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 import streamsmc as smc
-from streamsmc.filtering.steps import StepMaker
+from streamsmc.core.steps import StepMaker
 from streamsmc.math import sqrt
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import streamsmc as smc
-from streamsmc.filtering.engine import Options
-from streamsmc.filtering.particle import ParticleFilter
+from streamsmc.core.engine import Options
+from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.paris import Paris
 from streamsmc.learning.space import Space
 from streamsmc.learning.statistics import Statistics

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import streamsmc as smc
-from streamsmc.marginalized.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.multirate.grid import interpolate, knot_weights
 from streamsmc.models import Level
 from tests.contract import EstimatorChecks
 

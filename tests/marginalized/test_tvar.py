@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import streamsmc as smc
-from streamsmc.marginalized.multirate.grid import interpolate, knot_weights
-from streamsmc.marginalized.tvar.simulation import levinson
+from streamsmc.engines.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.tvar.simulation import levinson
 from streamsmc.models import TVAR
 from tests.contract import EstimatorChecks
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba.core.caching import NullCache
 
-from streamsmc.filtering import resampling, summaries
+from streamsmc.core import summaries
 from streamsmc.math import arrays, reductions
 from streamsmc.math.compiling import kernel
-from streamsmc.smoothing import backward
+from streamsmc.smc import backward, resampling
 
 FLOATS, INDICES = np.zeros(4), np.zeros(4, np.uint32)
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamsmc as smc
+from streamsmc.core import window
 from streamsmc.models import Level, Sensor
-from streamsmc.smoothing import window
 from tests.contract import assert_same
 
 

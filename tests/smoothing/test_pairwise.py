@@ -8,8 +8,8 @@ import pytest
 from scipy.special import softmax
 
 import streamsmc as smc
+from streamsmc.engines.particle import two_filter
 from streamsmc.models import Growth
-from streamsmc.smoothing import two_filter
 from tests import oracles, toys
 from tests.contract import EstimatorChecks, assert_same, run
 from tests.smoothing.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk

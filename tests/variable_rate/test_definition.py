@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import streamsmc as smc
-from streamsmc.variable_rate.outline import outline
+from streamsmc.engines.variable_rate.outline import outline
 from tests.variable_rate.toys import Ramps, Shifts
 
 MISTAKES = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.filtering.estimates import Estimates
+from streamsmc.core.estimates import Estimates
 from streamsmc.formats.files.series import Series
 from streamsmc.formats.pictures import BLUE, Picture
 

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import orjson
 
-from streamsmc.filtering.estimates import Estimates
+from streamsmc.core.estimates import Estimates
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

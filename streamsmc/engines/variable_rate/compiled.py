@@ -1,0 +1,142 @@
+"""A variable-rate model's methods as compiled loops.
+
+The loops are those of `modeling.kernels`. What they take for a particle's state is a segment: the
+time and value of the knot before, then those of the knot after.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from streamsmc.engines.variable_rate.outline import outline
+from streamsmc.math.compiling import inline
+from streamsmc.modeling.columns import loader
+from streamsmc.modeling.compiled import INPUTS, step_type
+from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop
+from streamsmc.modeling.laws import log_density
+from streamsmc.modeling.records import flatten, type_of, zeros_like
+
+# Each loop's name, as (the kind of loop, the method that it runs).
+_FORWARD = {
+    "draw_gap": ("draw", "gap"),
+    "draw_initial_gap": ("draw", "initial_gap"),
+    "draw_value": ("draw", "transition"),
+    "state": ("fields", "between"),
+}
+_FILTER = {"weigh": ("density_at", "observation")}
+_SIMULATE = {"observe": ("draw", "observation")}
+_LINKS = {
+    "gap": ("density", "gap"),
+    "initial_gap": ("density", "initial_gap"),
+    "value": ("density", "transition"),
+}
+_READINGS = {"readings": ("readings", "observation")}
+_MOVES = {"initial": ("density", "initial")} | _LINKS | _READINGS
+_NEEDS = {
+    "filter": _FILTER,
+    "simulate": _SIMULATE,
+    "links": _LINKS,
+    "readings": _READINGS,
+    "moves": _MOVES,
+}
+
+# The address of each loop, or 0 where it is not in use, and what the outline found.
+ADDRESSES = np.dtype(
+    [(name, "i8") for name in _FORWARD | _FILTER | _SIMULATE | _MOVES]
+    + [("looks_ahead", "?"), ("continuous_time", "?")],
+    align=True,
+)
+
+
+class Laws(NamedTuple):
+    """A model as the kernels see it."""
+
+    loops: np.ndarray  # one record of ADDRESSES
+    parameters: np.ndarray
+    spreads: np.ndarray
+    origin: np.ndarray  # one number: the time of the first knot
+    scratch: np.ndarray
+
+
+class CompiledKnots:
+    def __init__(self, model: Any) -> None:
+        self.model, self.outline = model, outline(model)
+        self.parameters = np.array(flatten(model), float)
+        self.width = len(flatten(self.outline.knot))
+        self.observation_size = self.outline.observation_size
+        self.step_size = INPUTS + len(self.outline.input_names) + self.observation_size
+        self._kind = type_of(model)
+
+    def laws(self, origin: np.ndarray, scratch: int, *needs: str) -> Laws:
+        """With the loops for these `needs`, and room to score `scratch` readings at a time."""
+        loops = np.zeros(1, ADDRESSES)
+        for wanted in (_FORWARD, *(_NEEDS[need] for need in needs)):
+            for name, (loop, role) in wanted.items():
+                loops[name] = self.address(loop, role)
+        loops["looks_ahead"] = self.outline.looks_ahead
+        loops["continuous_time"] = self.outline.continuous_time
+        spare = np.empty(scratch + self.width + len(self.outline.names))
+        return Laws(loops, self.parameters, self.outline.spreads, origin, spare)
+
+    def address(self, loop: str, role: str) -> int:
+        if role == "initial_gap" and not hasattr(self.model, role):
+            role = "gap"
+        shapes = self.outline
+        y, value = zeros_like(shapes.observation), zeros_like(shapes.knot.value)
+        values = {"observation": y, "gap": 0.0, "initial_gap": 0.0}.get(role, value)
+        step = types.Tuple([step_type(len(shapes.input_names)), type_of(y)])
+        kinds = (self._kind, step, type_of((shapes.knot, shapes.knot)), type_of(values))
+        return _load(loop, role, kinds, self.step_size).address
+
+
+@cache
+def _load(loop: str, role: str, kinds: tuple, step_size: int) -> Any:
+    cls = kinds[0].cls
+    calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
+    model, step, segment, value = map(loader, kinds)
+    parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
+    built = _readings(parts, step_size) if loop == "readings" else LOOPS[loop](parts)
+    method, label = getattr(cls, role, cls.observation), f"knots.{role}.{loop}"
+    return compile_loop(built, kinds[0], method, label=label, built_in=__file__, variant=kinds)
+
+
+def _readings(parts: Parts, step_size: int) -> Callable:
+    """out[i] is the log likelihood of the i-th of the steps in `rows`, given one segment."""
+    load_model, load_step, load_segment, law, *_ = parts
+
+    def loop(parameters: Any, rows: Any, given: Any, _: Any, out: Any, n: int, key: int) -> int:
+        model, segment = load_model(parameters, 1, 0), load_segment(given, 1, 0)
+        for i in range(n):
+            step, y = load_step(rows, 1, i * step_size)
+            out[i] = log_density(law(model, segment, y, step), y)
+        return 1
+
+    return loop
+
+
+def _inlined(**calls: Callable) -> dict[str, Callable]:
+    return {role: inline(call) for role, call in calls.items()}
+
+
+_CALLS = _inlined(
+    initial=lambda model, knots, y, step: model.initial(),
+    initial_proposal=lambda model, knots, y, step: model.initial_proposal(y, step),
+    gap=lambda model, knots, y, step: model.gap(knots[0]),
+    initial_gap=lambda model, knots, y, step: model.initial_gap(knots[0]),
+    transition=lambda model, knots, y, step: model.transition(
+        knots[0], knots[1].time - knots[0].time
+    ),
+)
+_CURVED = _inlined(
+    between=lambda model, knots, y, step: model.between(knots[0], knots[1], step.time),
+    observation=lambda model, knots, y, step: model.observation(
+        model.between(knots[0], knots[1], step.time), step
+    ),
+)
+_LEVEL = _inlined(
+    between=lambda model, knots, y, step: knots[0].value,
+    observation=lambda model, knots, y, step: model.observation(knots[0].value, step),
+)

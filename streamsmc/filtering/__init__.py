@@ -1,1 +1,0 @@
-"""Forward filters, and the estimates that every estimator returns."""

@@ -1,0 +1,112 @@
+"""Resampling in linear time (compared by Douc, Cappe and Moulines, 2005). Output is sorted."""
+
+import numpy as np
+
+from streamsmc.core.engine import RESAMPLING
+from streamsmc.math import log
+from streamsmc.math.arrays import running_maximum
+from streamsmc.math.compiling import kernel
+from streamsmc.math.random import generator
+
+SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL = range(len(RESAMPLING))
+
+
+@kernel
+def resample(scheme: int, weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    """Fill `ancestors` (uint32) so that i appears len(ancestors) * weights[i] times on average."""
+    if scheme == SYSTEMATIC:
+        systematic(weights, key, ancestors)
+    elif scheme == STRATIFIED:
+        points = np.empty(len(ancestors))
+        for j in range(len(points)):
+            points[j] = (j + generator(key, j).uniform()) / len(points)
+        _locate(weights, points, ancestors)
+    elif scheme == MULTINOMIAL:
+        _multinomial(weights, key, ancestors)
+    else:
+        _residual(weights, key, ancestors)
+
+
+@kernel
+def systematic(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    """Each particle writes its number at its first offspring; a running maximum fills the rest.
+
+    Positions are in fixed point, so the running sum is exact and waits on no float addition.
+    """
+    count, unit = len(ancestors), 2.0**32
+    ancestors[:] = 0
+    position = np.uint64(generator(key, 0).uniform() * unit)
+    last = len(weights) - 1
+    while last > 0 and not weights[last] > 0:
+        last -= 1
+    scale = count * unit
+    for i in range(last + 1):
+        first = position >> np.uint64(32)
+        if first >= np.uint64(count):
+            break
+        ancestors[first] = i  # a particle with no offspring is overwritten by the next
+        position += np.uint64(np.int64(weights[i] * scale))
+    running_maximum(ancestors)
+
+
+@kernel
+def _multinomial(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    """Sorted uniforms are the scaled partial sums of exponentials."""
+    points = np.empty(len(ancestors) + 1)
+    for j in range(len(points)):
+        points[j] = -log(generator(key, j).uniform())
+    for j in range(1, len(points)):
+        points[j] += points[j - 1]
+    for j in range(len(ancestors)):
+        points[j] /= points[-1]
+    _locate(weights, points, ancestors)
+
+
+@kernel
+def _residual(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    copies, remainders = np.empty(len(weights), np.int64), np.empty(len(weights))
+    left = len(ancestors)
+    for i in range(len(weights)):
+        copies[i] = int(weights[i] * len(ancestors))
+        remainders[i] = weights[i] * len(ancestors) - copies[i]
+        left -= copies[i]
+    _multinomial(remainders, key, ancestors[:left])
+    for j in range(left):
+        copies[ancestors[j]] += 1
+    j = 0
+    for i in range(len(weights)):
+        for _ in range(copies[i]):
+            ancestors[j] = i
+            j += 1
+
+
+@kernel
+def _locate(weights: np.ndarray, points: np.ndarray, ancestors: np.ndarray) -> None:
+    """Invert the cumulative weights, which need not sum to one, at sorted points in (0, 1)."""
+    total, last = 0.0, 0
+    for i in range(len(weights)):
+        total += weights[i]
+        last = i if weights[i] > 0 else last
+    i, reached = 0, weights[0]
+    for j in range(len(ancestors)):
+        while reached < points[j] * total and i < last:
+            i += 1
+            reached += weights[i]
+        ancestors[j] = i
+
+
+@kernel
+def gather(states: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    """out[:, j] = states[:, indices[j]]."""
+    for component in range(len(states)):
+        source, target = states[component], out[component]
+        for j in range(len(indices)):
+            target[j] = source[indices[j]]
+
+
+@kernel
+def effective_size(weights: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * weights[i]
+    return 1 / total

@@ -1,1 +1,0 @@
-"""Backward passes over the ring buffer, and the window that drives them."""
