@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
+from benchmarks.speech_rivals import wiener
 from streamsmc.audio import Denoiser
 from streamsmc.audio.filterbank import FilterBank
 
@@ -42,14 +43,16 @@ def test_the_filter_bank_is_orthonormal(bands):
     assert np.sum(np.hstack(values) ** 2) == pytest.approx(samples @ samples)
 
 
-def test_real_speech_gains_more_than_by_the_wiener_filter(data):
+def test_in_white_noise_real_speech_gains_more_than_by_a_wiener_filter_told_the_noise(data):
     gains = []
     for path in sorted(data.glob("speech/*.flac"))[1::3]:
         clean, rate = soundfile.read(path)
-        noisy = clean + white(len(clean), std := clean.std() / 10**0.5)
-        gains.append([gain(clean, noisy, denoise(noisy, rate, noise_std=s)) for s in (std, None)])
-    told, tracked = np.mean(gains, axis=0)
-    assert told > 7.4 and tracked > told - 0.4
+        noisy = clean + (noise := white(len(clean), std := clean.std() / 10**0.5))
+        found = wiener(noisy, noise), denoise(noisy, rate), denoise(noisy, rate, noise_std=std)
+        gains.append([gain(clean, noisy, samples) for samples in found])
+    rival, tracked, told = np.mean(gains, axis=0)
+    assert rival > 6  # so that a broken rival cannot pass the test
+    assert min(tracked, told) > rival + 0.3
 
 
 def test_coloured_noise_is_tracked_as_its_level_rises():
