@@ -9,7 +9,8 @@ import time
 
 import paho.mqtt.client as paho
 
-from streamsmc.daemon.broker import Broker, embedded, free_port
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.mqtt.embedded import embedded, free_port
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
 

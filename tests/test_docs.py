@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 from streamsmc.cli import main
-from streamsmc.daemon import config, kinds
-from streamsmc.daemon.settings import validate
+from streamsmc.daemon import config
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.pipelines import kinds
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -17,7 +17,8 @@ from pydantic import BaseModel
 import streamsmc
 import streamsmc.audio
 from streamsmc.cli import main
-from streamsmc.daemon import config, settings
+from streamsmc.daemon import config
+from streamsmc.daemon.config import settings
 from streamsmc.models.registry import BUILT_IN
 from tests.daemon import published
 

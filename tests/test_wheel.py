@@ -44,7 +44,7 @@ def test_a_read_only_install_serves_with_the_kernels_of_check(broker, tmp_path, 
         with Client(broker.port, "out/#") as client:
             client.publish("in/a", *payloads(times, values))
             expect(client, "out/a/smoothed", library(times, values, **EXACT))
-        for path in (ROOT / "streamsmc" / "daemon" / "page").iterdir():
+        for path in (ROOT / "streamsmc" / "daemon" / "monitoring" / "page").iterdir():
             assert daemon.get(f"/page/{path.name}") == (200, path.read_text())
         daemon.stop()
     finally:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamsmc.daemon.broker import Broker
-from streamsmc.daemon.mqtt import connect
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.mqtt.connection import connect
 from streamsmc.formats.audio import AudioReader, named_as_audio
 from streamsmc.formats.audio_frames import Frame, check, to_bytes
 from streamsmc.formats.messages import pack

@@ -14,7 +14,7 @@ def check(path: Path) -> None:
     settings = config.load(path)
     settings.broker.secret()
     settings.broker.tls()
-    from streamsmc.daemon import kinds
+    from streamsmc.daemon.pipelines import kinds
 
     for each in kinds.build(settings):
         each.compile()

@@ -17,10 +17,11 @@ import click
 from streamsmc.cli import _simulated
 from streamsmc.cli._simulated import PACE, Feed
 from streamsmc.daemon import logs
-from streamsmc.daemon.broker import Broker, free_port
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.mqtt import Message, connect
-from streamsmc.daemon.settings import validate
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.mqtt.connection import Message, connect
+from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats import messages
 
 _PATIENCE = 60  # Seconds to wait for the last estimates.

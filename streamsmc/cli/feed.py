@@ -11,8 +11,8 @@ import numpy as np
 
 from streamsmc.cli._files import file_options, progress_bar, read_series
 from streamsmc.cli._sound import file_frames, is_sound, microphone_frames, send_frames
-from streamsmc.daemon.broker import DEFAULT_URL, Broker
-from streamsmc.daemon.mqtt import connect
+from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
+from streamsmc.daemon.mqtt.connection import connect
 from streamsmc.formats.audio import AudioReader
 from streamsmc.formats.documents import MAX_BATCH
 from streamsmc.formats.files.series import FileFormat, Series, open_file

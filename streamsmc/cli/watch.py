@@ -5,9 +5,9 @@ import contextlib
 
 import click
 
-from streamsmc.daemon.broker import DEFAULT_URL, Broker
-from streamsmc.daemon.mqtt import BrokerError, Message, connect
-from streamsmc.daemon.topics import Filter
+from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
+from streamsmc.daemon.config.topics import Filter
+from streamsmc.daemon.mqtt.connection import BrokerError, Message, connect
 from streamsmc.formats import messages
 from streamsmc.formats.documents import parse
 from streamsmc.formats.values import brief

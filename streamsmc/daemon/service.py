@@ -14,21 +14,23 @@ from concurrent.futures import Future
 
 from prometheus_client import Gauge
 
-from streamsmc.daemon import broker, kinds, web
 from streamsmc.daemon.cluster.layout import Layout, Shard
 from streamsmc.daemon.cluster.moving import tidy
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.crashes import CrashLog
-from streamsmc.daemon.intake import Intake
-from streamsmc.daemon.link import Link
+from streamsmc.daemon.intake.stage import Intake
+from streamsmc.daemon.journal.store import Store, locked
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.metrics import Metrics
-from streamsmc.daemon.mqtt import new_client_id
-from streamsmc.daemon.outbox import Outbox
-from streamsmc.daemon.pipeline import Pipeline
-from streamsmc.daemon.store import Store, locked
-from streamsmc.daemon.stream import Streams
-from streamsmc.daemon.workers import Workers
+from streamsmc.daemon.monitoring import web
+from streamsmc.daemon.monitoring.metrics import Metrics
+from streamsmc.daemon.mqtt.connection import new_client_id
+from streamsmc.daemon.mqtt.embedded import embedded
+from streamsmc.daemon.mqtt.link import Link
+from streamsmc.daemon.mqtt.outbox import Outbox
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.base import Pipeline
+from streamsmc.daemon.pipelines.streams import Streams
+from streamsmc.daemon.scheduling.crashes import CrashLog
+from streamsmc.daemon.scheduling.workers import Workers
 
 _FINISH_SECONDS = 1.0  # At shutdown, for readings that are already in.
 _SAVE_SECONDS = 3.0  # Then for snapshots. Whatever is left over is in the journal.
@@ -139,7 +141,7 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
         daemon = stack.enter_context(assemble(config, pipelines))
         await stack.enter_async_context(daemon.site.serve(config.http))
         if config.broker.embedded:
-            daemon.broker_lives = stack.enter_context(broker.embedded(config.broker))
+            daemon.broker_lives = stack.enter_context(embedded(config.broker))
         yield daemon
 
 

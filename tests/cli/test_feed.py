@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from streamsmc.cli import main
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats.payloads import PayloadFormat, decode
 from tests.brokers import Client
 

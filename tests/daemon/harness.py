@@ -14,7 +14,7 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamsmc as smc
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import wait_until
 
 ROOT = Path(__file__).parents[2]

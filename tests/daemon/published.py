@@ -7,9 +7,10 @@ import re
 import numpy as np
 
 from streamsmc.cli import _simulated
-from streamsmc.daemon import kinds, web
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.settings import validate
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.monitoring import web
+from streamsmc.daemon.pipelines import kinds
 from streamsmc.formats import messages
 from tests.brokers import Client, any_broker, wait_until
 from tests.daemon.harness import PIPELINE, START, Daemon, payloads, series

@@ -5,8 +5,9 @@ import subprocess
 
 import pytest
 
-from streamsmc.daemon.broker import Broker, free_port
-from streamsmc.daemon.mqtt import BrokerError, Refused, connect
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.mqtt.connection import BrokerError, Refused, connect
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.harness import expect, library, payloads, series
 

@@ -11,9 +11,10 @@ import soundfile
 from click.testing import CliRunner
 
 from streamsmc.cli import main
-from streamsmc.daemon import config, kinds
-from streamsmc.daemon.records import Entry, Kind
-from streamsmc.daemon.settings import validate
+from streamsmc.daemon import config
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.journal.records import Entry, Kind
+from streamsmc.daemon.pipelines import kinds
 from streamsmc.formats.audio_frames import to_bytes, to_wav
 from tests.audio.test_denoiser import denoise, vowels, white
 from tests.brokers import wait_until

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from streamsmc.audio import BeatTracker
-from streamsmc.daemon import config, kinds
-from streamsmc.daemon.records import Entry, Kind
-from streamsmc.daemon.settings import validate
+from streamsmc.daemon import config
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.journal.records import Entry, Kind
+from streamsmc.daemon.pipelines import kinds
 from streamsmc.formats.audio_frames import to_bytes
 from tests.audio.rhythms import assert_on_the_beat, drums
 from tests.brokers import wait_until

@@ -7,7 +7,7 @@ import msgpack
 from click.testing import CliRunner
 
 from streamsmc.cli import main
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.harness import PIPELINE, command, get, toml
 

@@ -7,9 +7,11 @@ from datetime import timedelta
 import pytest
 
 import streamsmc as smc
-from streamsmc.daemon import config, kinds, readings
-from streamsmc.daemon.broker import Broker
-from streamsmc.daemon.settings import Section
+from streamsmc.daemon import config
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.config.settings import Section
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.readings import pipeline as readings
 from tests.daemon.harness import ROOT
 
 MINIMAL = '[pipelines.climate]\nsubscribe = "home/+/climate"\nmodel = "level"\n'

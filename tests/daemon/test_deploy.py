@@ -9,7 +9,7 @@ import urllib.parse
 import pytest
 
 from streamsmc.daemon import config
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.harness import PIPELINE, ROOT, get, payloads, series
 

@@ -4,7 +4,7 @@ import re
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsmc.daemon.discovery import announce
+from streamsmc.daemon.pipelines.readings.discovery import announce
 
 
 def configs(topic="smooth/cellar/smoothed", names=("level", "slope"), **options):

@@ -1,8 +1,8 @@
 from types import SimpleNamespace
 
-from streamsmc.daemon.inbox import Inbox
-from streamsmc.daemon.metrics import Metrics
-from streamsmc.daemon.mqtt import Message
+from streamsmc.daemon.monitoring.metrics import Metrics
+from streamsmc.daemon.mqtt.connection import Message
+from streamsmc.daemon.mqtt.inbox import Inbox
 
 MEBIBYTE = bytes(2**20)
 

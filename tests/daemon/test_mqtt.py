@@ -5,8 +5,9 @@ import socket
 
 import pytest
 
-from streamsmc.daemon.broker import Broker, embedded, free_port
-from streamsmc.daemon.mqtt import BrokerError, connect
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.mqtt.connection import BrokerError, connect
+from streamsmc.daemon.mqtt.embedded import embedded, free_port
 from tests.brokers import Client, listening
 
 protocols = pytest.mark.parametrize("protocol", ["3.1.1", "5"])

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from streamsmc.daemon.ordering import Orderer
-from streamsmc.daemon.repeats import REMEMBERED
+from streamsmc.daemon.pipelines.readings.ordering import Orderer
+from streamsmc.daemon.pipelines.readings.repeats import REMEMBERED
 
 NOW = 1_772_700_000.0
 Y2099 = 4_070_908_800.0

@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 
 import streamsmc as smc
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import (
     OPTIONS,

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from streamsmc.daemon.topics import Filter, Template, disjoint
+from streamsmc.daemon.config.topics import Filter, Template, disjoint
 
 topics = st.lists(st.sampled_from(["a", "b", "", "$s", "[.*"]), min_size=1, max_size=4).map(
     "/".join

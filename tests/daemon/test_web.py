@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 from streamsmc.cli import _simulated
-from streamsmc.daemon import glimpses
-from streamsmc.daemon.live import Recent
-from streamsmc.daemon.pipeline import Progress
+from streamsmc.daemon.monitoring.live import Recent
+from streamsmc.daemon.pipelines.audio import previews
+from streamsmc.daemon.pipelines.base import Progress
 from tests.brokers import Client, any_broker, wait_until
 from tests.daemon.harness import PIPELINE, START, Daemon, expect, library, payloads, series
 
@@ -131,10 +131,10 @@ def test_the_denoised_spectrogram_keeps_the_voice_and_loses_the_noise(site, tmp_
 @pytest.mark.parametrize(("rate", "length"), [(8000, 160), (48_000, 12_000), (4000, 1)])
 def test_glimpses_of_white_noise_have_its_level(rate, length):
     frames = np.random.default_rng(0).normal(0, 0.1, (24_000 // length, length, 1))[:3000]
-    loudness = np.vstack([glimpses.loudness(frame, rate, 9.0) for frame in frames])
+    loudness = np.vstack([previews.loudness(frame, rate, 9.0) for frame in frames])
     assert np.mean(10 ** (loudness[:, 1] / 10)) == pytest.approx(0.01, rel=0.13)
     assert 9.0 - length / rate < loudness[:, 0].min() <= loudness[:, 0].max() < 9.0
-    spectra = np.vstack([glimpses.periodogram(frame, rate, 9.0) for frame in frames])
+    spectra = np.vstack([previews.periodogram(frame, rate, 9.0) for frame in frames])
     assert np.mean(10 ** (spectra[:, 2:] / 10)) == pytest.approx(0.02 / rate, rel=0.15)
 
 

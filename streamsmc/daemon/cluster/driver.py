@@ -8,19 +8,19 @@ import contextlib
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from streamsmc.daemon import broker
 from streamsmc.daemon.cluster import front
 from streamsmc.daemon.cluster.layout import Layout, Split
 from streamsmc.daemon.cluster.member import Answer, Orders, orders
 from streamsmc.daemon.cluster.moving import tidy
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.discovery import OFFLINE, ONLINE
-from streamsmc.daemon.link import report_status
+from streamsmc.daemon.journal.store import DATABASE
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.mqtt import BrokerError, Connection, connect
+from streamsmc.daemon.monitoring.serving import serving
+from streamsmc.daemon.mqtt.connection import BrokerError, Connection, connect
+from streamsmc.daemon.mqtt.embedded import embedded
+from streamsmc.daemon.mqtt.link import report_status
+from streamsmc.daemon.pipelines.readings.discovery import OFFLINE, ONLINE
 from streamsmc.daemon.service import until_stopped
-from streamsmc.daemon.serving import serving
-from streamsmc.daemon.store import DATABASE
 
 POLL_SECONDS = 0.25
 _ANSWER_SECONDS = 5.0
@@ -77,8 +77,8 @@ class Driver:
         async with contextlib.AsyncExitStack() as stack:
             site = front.Front(len(self._shards), self.obstacles, self.fetch)
             await stack.enter_async_context(serving(site.application(), config.http))
-            embedded = config.broker.embedded
-            lives = stack.enter_context(broker.embedded(config.broker)) if embedded else None
+            own = config.broker.embedded
+            lives = stack.enter_context(embedded(config.broker)) if own else None
             log.info("running %s; see http://%s/", self._layout, config.http.listen)
             await self._supervise(stop, lives or (lambda: True))
         log.info("stopped")

@@ -8,7 +8,7 @@ from prometheus_client import Metric
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamsmc.daemon.cluster.member import Answer
-from streamsmc.daemon.serving import monitored
+from streamsmc.daemon.monitoring.serving import monitored
 
 _ABSENT = """\
 # HELP streamsmc_ready 1 while /readyz succeeds.

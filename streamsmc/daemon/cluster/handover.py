@@ -13,10 +13,10 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
-from streamsmc.daemon.broker import Broker
-from streamsmc.daemon.mqtt import BrokerError, Connection, Message, connect
-from streamsmc.daemon.pipeline import Letter
-from streamsmc.daemon.topics import MARKS
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.config.topics import MARKS
+from streamsmc.daemon.mqtt.connection import BrokerError, Connection, Message, connect
+from streamsmc.daemon.pipelines.base import Letter
 
 _MARK_SECONDS = 0.5  # One is not enough: a session whose queue is full misses it.
 _PATIENCE_SECONDS = 20.0

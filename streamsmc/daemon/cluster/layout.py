@@ -15,9 +15,8 @@ from typing import Literal, Self
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from streamsmc.daemon import topics
-from streamsmc.daemon.config import Config
-from streamsmc.daemon.mqtt import new_client_id
+from streamsmc.daemon.config import Config, topics
+from streamsmc.daemon.mqtt.connection import new_client_id
 
 VERSION = 1
 FILE = "shards.json"

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import aiohttp
 
-from streamsmc.daemon import kinds
 from streamsmc.daemon.cluster.layout import FILE, Layout, Shard
 from streamsmc.daemon.config import Config, Http
+from streamsmc.daemon.journal.store import InUse, locked
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.pipeline import Pipeline
+from streamsmc.daemon.monitoring.serving import serving
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.base import Pipeline
 from streamsmc.daemon.service import Daemon, assemble
-from streamsmc.daemon.serving import serving
-from streamsmc.daemon.store import InUse, locked
 
 _PASSED_ON = ("Content-Type", "Content-Security-Policy", "X-Content-Type-Options", "Cache-Control")
 

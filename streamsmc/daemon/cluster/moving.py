@@ -9,18 +9,18 @@ import sqlite3
 from collections import defaultdict
 from pathlib import Path
 
-from streamsmc.daemon import kinds
 from streamsmc.daemon.cluster.handover import Keep, hand_over
 from streamsmc.daemon.cluster.layout import Layout, Shard, Split, owner
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.decoder import Batch, Decoder
+from streamsmc.daemon.config.topics import MARKS
+from streamsmc.daemon.intake.decoder import Batch, Decoder
+from streamsmc.daemon.journal.store import DATABASE, Store, locked
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.metrics import Metrics
-from streamsmc.daemon.mqtt import BrokerError, Message, connect
-from streamsmc.daemon.pipeline import Letter, Pipeline
-from streamsmc.daemon.store import DATABASE, Store, locked
-from streamsmc.daemon.stream import Streams
-from streamsmc.daemon.topics import MARKS
+from streamsmc.daemon.monitoring.metrics import Metrics
+from streamsmc.daemon.mqtt.connection import BrokerError, Message, connect
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.base import Letter, Pipeline
+from streamsmc.daemon.pipelines.streams import Streams
 
 
 async def reshard(config: Config, count: int, split: Split | None = None) -> Layout:

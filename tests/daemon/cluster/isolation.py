@@ -15,7 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from streamsmc.daemon.broker import free_port
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import wait_until
 from tests.daemon.harness import ROOT
 

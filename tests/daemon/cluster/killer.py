@@ -13,7 +13,7 @@ import sys
 from streamsmc.daemon import config
 from streamsmc.daemon.cluster import handover, moving
 from streamsmc.daemon.cluster.layout import Layout
-from streamsmc.daemon.store import Store
+from streamsmc.daemon.journal.store import Store
 
 STEPS = [
     (Layout, "save", 1),

@@ -5,8 +5,8 @@ import signal
 import sys
 from pathlib import Path
 
-from streamsmc.daemon.broker import free_port
-from streamsmc.daemon.store import InUse, locked
+from streamsmc.daemon.journal.store import InUse, locked
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.cluster.isolation import head

@@ -11,10 +11,10 @@ from click.testing import CliRunner
 
 from streamsmc.cli import main
 from streamsmc.daemon import config, logs
-from streamsmc.daemon.broker import free_port
 from streamsmc.daemon.cluster.driver import prepare
 from streamsmc.daemon.cluster.member import Member
-from streamsmc.daemon.store import locked
+from streamsmc.daemon.journal.store import locked
+from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.harness import PIPELINE, expect, library, payloads, series

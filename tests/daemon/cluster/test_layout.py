@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from streamsmc.daemon import config
 from streamsmc.daemon.cluster.driver import prepare
 from streamsmc.daemon.cluster.layout import FILE, Layout, owner
-from streamsmc.daemon.settings import validate
-from streamsmc.daemon.topics import Filter
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.config.topics import Filter
 
 SAMPLE = Path(__file__).with_name("shards-1.json").read_text()
 

@@ -13,7 +13,7 @@ import pytest
 import streamsmc as smc
 from streamsmc.daemon.cluster import handover
 from streamsmc.daemon.cluster.layout import Layout
-from streamsmc.daemon.store import Changes, Saved, Store, locked
+from streamsmc.daemon.journal.store import Changes, Saved, Store, locked
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.harness import OPTIONS, ROOT, command, distinct

@@ -1,0 +1,14 @@
+"""The config file: read, checked and typed. It depends on no other part of the daemon."""
+
+from streamsmc.daemon.config.file import (
+    AUDIO,
+    Config,
+    Http,
+    Limits,
+    OnsetsConfig,
+    PipelineConfig,
+    Topics,
+    load,
+)
+
+__all__ = ["AUDIO", "Config", "Http", "Limits", "OnsetsConfig", "PipelineConfig", "Topics", "load"]

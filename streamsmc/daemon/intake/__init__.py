@@ -1,0 +1,1 @@
+"""The first stage: messages are decoded, committed to the journal, and acknowledged."""

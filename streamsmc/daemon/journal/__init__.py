@@ -1,0 +1,1 @@
+"""The state directory: what is written before a message is acknowledged, and snapshots."""

@@ -1,0 +1,104 @@
+"""The HTTP routes. All of them only read; those under /page are the live page's own business."""
+
+import asyncio
+import contextlib
+import functools
+import heapq
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import Any
+
+import orjson
+from aiohttp import web
+from prometheus_client import CollectorRegistry
+
+from streamsmc.daemon.config import Http
+from streamsmc.daemon.logs import log
+from streamsmc.daemon.monitoring.serving import monitored, serving
+from streamsmc.daemon.pipelines.streams import Stream, Streams
+
+_PAGE = Path(__file__).with_name("page")
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_LISTED = 200
+
+
+class Site:
+    """`wake` gives a stream a turn, in which it works out its pending estimates for a viewer."""
+
+    def __init__(
+        self,
+        registry: CollectorRegistry,
+        obstacles: Callable[[], list[str]],
+        streams: Streams,
+        wake: Callable[[Stream], None],
+    ) -> None:
+        self._registry, self._obstacles = registry, obstacles
+        self._streams, self._wake = streams, wake
+        self._find = functools.lru_cache(_LISTED)(self._scan)  # A viewer asks again and again.
+        self._files = {p.name: p.read_bytes() for p in _PAGE.iterdir() if p.suffix in _TYPES}
+
+    def application(self) -> web.Application:
+        app = monitored(self._collector, self._obstacles)
+        for route, handler in {
+            "/": self._file,
+            "/page/streams": self._list,
+            r"/page/streams/{id:\d{1,18}}": self._view,
+            "/page/{name}": self._file,
+        }.items():
+            app.router.add_get(route, handler)
+        return app
+
+    @contextlib.asynccontextmanager
+    async def serve(self, http: Http) -> AsyncIterator[None]:
+        async with serving(self.application(), http) as port:
+            host = http.listen.rpartition(":")[0]
+            log.info("the live page, metrics and health checks are at http://%s:%d/", host, port)
+            yield
+
+    async def _collector(self) -> CollectorRegistry:
+        return self._registry
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._files:
+            raise web.HTTPNotFound
+        kind = _TYPES[Path(name).suffix]
+        return web.Response(body=self._files[name], content_type=kind, headers=_HEADERS)
+
+    async def _list(self, request: web.Request) -> web.Response:
+        total, first = await asyncio.to_thread(self._search, request.query.get("find", "").lower())
+        listed = [
+            {"id": s.id, "name": s.name, "pipeline": s.pipeline.name, "parked": s.runner is None}
+            for s in first
+        ]
+        return _json({"obstacles": self._obstacles(), "total": total, "streams": listed})
+
+    def _search(self, text: str) -> tuple[int, list[Stream]]:
+        found = [stream for stream in self._streams if text in stream.name.lower()]
+        return len(found), heapq.nsmallest(_LISTED, found, key=lambda stream: stream.name)
+
+    async def _view(self, request: web.Request) -> web.Response:
+        try:
+            stream = await asyncio.to_thread(self._find, int(request.match_info["id"]))
+        except KeyError:
+            return _json({"name": "No such stream"})
+        if stream.runner is None:
+            return _json({"name": stream.name})
+        view = await stream.runner.recent.view(lambda: self._wake(stream))
+        return _json({"name": stream.name, **view})
+
+    def _scan(self, wanted: int) -> Stream:
+        for stream in self._streams:
+            if stream.id == wanted:
+                return stream
+        raise KeyError(wanted)
+
+
+def _json(value: Any) -> web.Response:
+    body = orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+    return web.Response(body=body, content_type="application/json", headers=_HEADERS)

@@ -1,0 +1,1 @@
+"""What is done with a stream's messages, for each kind of pipeline."""

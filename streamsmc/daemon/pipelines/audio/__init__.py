@@ -1,0 +1,1 @@
+"""Frames of sound, denoised or followed for their beat."""

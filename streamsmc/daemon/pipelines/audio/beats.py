@@ -1,0 +1,46 @@
+"""What beat pipelines publish, and the listener that finds beats in sound."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsmc.audio import Beats, BeatTracker
+from streamsmc.daemon.config.sound import BeatsConfig
+from streamsmc.daemon.pipelines.audio import previews
+from streamsmc.daemon.pipelines.audio.listener import Origin, Said
+
+
+class BeatListener:
+    """A message's index is that of the sample at its time."""
+
+    def __init__(self, config: BeatsConfig, rate: int, channels: int) -> None:
+        self._tracker = tracker = BeatTracker(rate, **config.options())
+        self.snapshot, self.restore = tracker.snapshot, tracker.restore
+
+    def hear(self, samples: np.ndarray, origin: Origin) -> list[Said]:
+        return self._say(self._tracker.extend(samples), origin)
+
+    def flush(self, origin: Origin) -> list[Said]:
+        return self._say(self._tracker.flush(), origin)
+
+    def preview(self, samples: np.ndarray, end: float) -> Said:
+        return "loudness", previews.loudness(samples, self._tracker.rate, end)
+
+    def _say(self, beats: Beats, origin: Origin) -> list[Said]:
+        rate = self._tracker.rate
+        return say(beats, origin.time, lambda _, time: origin.sample + round(time * rate))
+
+
+def say(beats: Beats, start: float, index: Callable[[str, float], int]) -> list[Said]:
+    """A message for each beat and tempo. `index` numbers one from its kind and its time."""
+    found: list[tuple[str, float, dict[str, Any]]] = []
+    for kind in ("predicted", "confirmed"):
+        found += [(kind, time, {}) for time in getattr(beats, kind).tolist()]
+    for time, bpm, confidence in beats.tempo.tolist():
+        tempo = {"bpm": round(bpm, 2) if confidence else None, "confidence": round(confidence, 3)}
+        found.append(("tempo", time, tempo))
+    return [
+        (kind, {"index": index(kind, time), "time": start + time} | more)
+        for kind, time, more in found
+    ]

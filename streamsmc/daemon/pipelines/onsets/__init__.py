@@ -1,0 +1,1 @@
+"""Notes or taps, followed for their beat."""

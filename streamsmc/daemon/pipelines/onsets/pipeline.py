@@ -1,0 +1,144 @@
+"""Pipelines of onset events: each reading is a note or a tap, and a beat tracker takes them."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from typing import Any, cast
+
+import numpy as np
+
+from streamsmc.audio import Beats, OnsetBeatTracker
+from streamsmc.daemon.config import Topics
+from streamsmc.daemon.config.sound import BEAT_OUTPUTS, OnsetsConfig
+from streamsmc.daemon.journal.records import Entry, Kind, seal, unseal
+from streamsmc.daemon.mqtt.connection import Message
+from streamsmc.daemon.pipelines.audio.beats import say
+from streamsmc.daemon.pipelines.audio.pipeline import AudioOutput
+from streamsmc.daemon.pipelines.base import Found, Pipeline, Progress
+from streamsmc.formats.payloads import decode
+
+VERSION = 1
+
+_ENTRY_EVENTS = 16  # A longer batch is cut, so that other streams get turns in between.
+_TIMER_SECONDS = 0.3  # The daemon's timers fire a little more often than this.
+_GRACE_SECONDS = 0.05  # For an event that is still on its way.
+_LATE_SECONDS = 0.25  # An event this far behind would be heard at the wrong time.
+_STEP_SECONDS = 10.0  # One this far behind shows that the sender's clock was set back.
+
+
+class OnsetsPipeline(Pipeline):
+    config: OnsetsConfig
+
+    def __init__(self, name: str, config: OnsetsConfig) -> None:
+        parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
+        super().__init__(name, config, BEAT_OUTPUTS, parts)
+        self.title, self.names, self.size, self.reorders = config.onsets, ("velocity",), 1, True
+        if isinstance(config.value, list):
+            raise ValueError(f"pipelines.{name}.value must be one path, to the velocity")
+        for key in config.inputs.keys() - {"pitch"}:
+            raise ValueError(f"pipelines.{name}.inputs.{key} is not an input; onsets take pitch")
+
+    def compile(self) -> None:
+        OnsetBeatTracker(**self.config.options()).extend(np.arange(4) / 2)
+
+    def identity(self, field: str) -> list[Any]:
+        config = self.config
+        return [config.onsets, config.options(), config.value, config.fields.get(field)]
+
+    def read(self, message: Message) -> list[Found]:
+        if message.retained:  # An old event, which the broker repeats to each new subscription.
+            return []
+        found = []
+        for events in decode(self.config, message.payload, message.arrival):
+            pitches = events.inputs.get("pitch", np.full(len(events.times), np.nan))
+            table = np.column_stack([events.times, events.values, pitches]).astype("<f8")
+            table = table[np.argsort(events.times, kind="stable")]
+            facts = (Kind.READINGS.value, message.arrival, events.stamped, False)
+            parts = np.split(table, range(_ENTRY_EVENTS, len(table), _ENTRY_EVENTS))
+            entries = [Entry(*facts, part[:, 0].tobytes(), part[:, 1:].tobytes()) for part in parts]
+            found.append(Found(events.key or "", events.field or "", entries))
+        return found
+
+    def estimator(self, careful: bool) -> "OnsetsEstimator":
+        return OnsetsEstimator(self.config, careful)
+
+    def output(self, name: str, prefix: str, topics: Topics) -> AudioOutput:
+        return AudioOutput(cast(Any, self.config), name, prefix)  # It reads only `encoding`.
+
+
+@dataclass
+class _Clock:
+    latest: float = -np.inf  # The last event's time, by the sender's clock.
+    offset: float = 0.0  # From that to its arrival.
+    arrival: float = 0.0  # Of the last entry.
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(BEAT_OUTPUTS, 0))
+
+
+class OnsetsEstimator:
+    """Between events it asks for RELEASE entries, which tell the tracker that time has passed.
+
+    A careful one leaves out the entry that its tracker fails on, and gets a new tracker.
+    """
+
+    sample_size = None
+
+    def __init__(self, config: OnsetsConfig, careful: bool) -> None:
+        self._options, self._careful, self._clock = config.options(), careful, _Clock()
+        self._tracker = OnsetBeatTracker(**self._options)
+
+    @property
+    def deadline(self) -> float | None:
+        return None if self._tracker.idle else self._clock.arrival + 2 * _GRACE_SECONDS
+
+    def snapshot(self) -> bytes:
+        state = {"clock": asdict(self._clock), "tracker": self._tracker.snapshot()}
+        return seal({"version": VERSION} | state)
+
+    def restore(self, data: bytes) -> None:
+        state = unseal(data)
+        if state["version"] != VERSION:
+            raise ValueError(f"it has version {state['version']}, not {VERSION}")
+        self._tracker.restore(state["tracker"])
+        self._clock = _Clock(**state["clock"])
+
+    def pending(self) -> None:
+        return None
+
+    def apply(self, entries: Iterable[Entry]) -> Progress:
+        progress = Progress(log_likelihood=np.nan)
+        for entry in entries:
+            try:
+                progress.said += say(self._take(entry, progress), 0.0, self._number)
+            except Exception as error:
+                if not self._careful:
+                    raise
+                self._tracker = OnsetBeatTracker(**self._options)
+                progress.failure = f"{type(error).__name__}: {error}"
+                progress.skipped["model"] += 1
+        return progress
+
+    def _take(self, entry: Entry, progress: Progress) -> Beats:
+        clock, parts = self._clock, []
+        clock.arrival = entry.arrival
+        if entry.kind == Kind.FLUSH:
+            return self._tracker.flush()
+        rows = np.frombuffer(entry.rows, "<f8").reshape(-1, 2)
+        for time, (velocity, pitch) in zip(np.frombuffer(entry.times, "<f8"), rows, strict=True):
+            if time < clock.latest - _STEP_SECONDS:
+                parts.append(self._tracker.flush())
+                self._tracker, clock.latest = OnsetBeatTracker(**self._options), -np.inf
+                progress.clock_steps += 1
+            elif time < clock.latest - _LATE_SECONDS:
+                progress.skipped["late"] += 1
+                continue
+            clock.latest = max(clock.latest, float(time))
+            clock.offset = entry.arrival - clock.latest
+            parts.append(self._tracker.extend(time, velocity, pitch))
+            progress.readings.append((np.array([time]), np.array([[velocity]])))
+        now = max(entry.arrival - clock.offset - _GRACE_SECONDS, clock.latest)
+        beats = Beats.concatenate([*parts, self._tracker.wait(now, next_call=_TIMER_SECONDS)])
+        beats.predicted = beats.predicted[beats.predicted > now + _GRACE_SECONDS]  # Not yet past.
+        return beats
+
+    def _number(self, kind: str, time: float) -> int:
+        self._clock.counts[kind] += 1
+        return self._clock.counts[kind] - 1

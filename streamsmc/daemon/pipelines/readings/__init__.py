@@ -1,0 +1,1 @@
+"""Numbers with times, put in order and smoothed."""

@@ -1,0 +1,1 @@
+"""The second stage: streams with new journal entries take turns on the worker threads."""
