@@ -3,6 +3,7 @@
 from streamsmc import math, models
 from streamsmc.api import Smoother, smooth
 from streamsmc.core.estimates import Estimates
+from streamsmc.core.reliability import AccuracyWarning
 from streamsmc.engines.marginalized.definition import conditionally_linear
 from streamsmc.engines.multirate.definition import Multirate
 from streamsmc.engines.particle.simulation import simulate
@@ -25,6 +26,7 @@ from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
 
 __all__ = [
+    "AccuracyWarning",
     "Bernoulli",
     "Categorical",
     "Estimates",

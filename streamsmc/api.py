@@ -1,5 +1,6 @@
 """`Smoother` and `smooth`: one interface to every engine."""
 
+import dataclasses
 import numbers
 from collections.abc import Mapping
 from datetime import timedelta
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core import snapshots
+from streamsmc.core.diagnostics import Diagnostics
 from streamsmc.core.engine import Options
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.steps import StepMaker
@@ -49,6 +51,8 @@ class Smoother:
         summation, tolerance: how the marginal, two-filter and MAP methods sum over pairs.
         learn: learn the parameters as readings arrive: True, "gradient", "em", "liu-west", or a
             mapping of `method`, `memory`, `fixed`, `free` and `bounds`; see docs/learning.md.
+        diagnostics: add Monte Carlo errors, standardised residuals and covariances to estimates.
+        keep_particles: add the weighted particles, which `Estimates.apply` works from.
     """
 
     def __init__(
@@ -70,6 +74,8 @@ class Smoother:
         summation: str = "auto",
         tolerance: float = 1e-6,
         learn: bool | str | Mapping[str, Any] | None = None,
+        diagnostics: bool = False,
+        keep_particles: bool = False,
     ) -> None:
         check_model(model)
         options = Options(
@@ -88,10 +94,12 @@ class Smoother:
             tolerance=tolerance,
             learn=online_settings(learn),
         )
-        build = LearningSmoother if options.learn else engine_for
-        engine = build(model, options, resolve_seed(seed))
-        self._window = Window(engine, options)
+        self._model, self._extras = model, (diagnostics, keep_particles)
+        unchosen = {"method": method == "auto", "particles": particles is None}
+        self._defaults = [name for name in unchosen if unchosen[name]]
+        self._window = self._new_window(options, resolve_seed(seed))
         self._identity = snapshots.identity(model, options)
+        engine = self._window.engine
         optional = getattr(model, "inputs_optional", False)
         self._steps = StepMaker(engine.observation_size, engine.input_names, optional)
 
@@ -127,13 +135,25 @@ class Smoother:
 
     def snapshot(self) -> bytes:
         """Everything needed to go on from here, in a form that later releases will read."""
-        window, behaviour = self._window, self._window.engine.behaviour
-        return snapshots.save(self._identity, window.state, behaviour, window.count, window.emitted)
+        window, engine = self._window, self._window.engine
+        meaning = snapshots.version_of(engine), engine.behaviour, self._defaults
+        stored = snapshots.Stored(
+            self._identity, window.state, *meaning, window.count, window.emitted
+        )
+        return snapshots.write(stored)
 
     def restore(self, data: bytes) -> None:
-        """Go on from a snapshot, with its seed. The model and other options must be the same."""
-        window, behaviour = self._window, self._window.engine.behaviour
-        window.count, window.emitted = snapshots.load(data, self._identity, window.state, behaviour)
+        """Go on from a snapshot, with its seed. The model and other options must be the same.
+
+        An option that was left to its default, then and now, keeps the value that it had then.
+        """
+        stored, window, identity = snapshots.read(data), self._window, self._identity
+        former = {name: stored.identity[name] for name in self._defaults if name in stored.defaults}
+        snapshots.require_owner(stored, identity | former)
+        if identity | former != identity:
+            window = self._new_window(dataclasses.replace(window.options, **former), 0)
+        window.restore(stored)
+        self._window, self._identity = window, identity | former
 
     @property
     def filtered(self) -> Estimates:
@@ -180,6 +200,11 @@ class Smoother:
         return float(self._window.latest[TIME]) if self.count else None
 
     @property
+    def method(self) -> str:
+        """The method that is answering now. Under "auto" it can change along the stream."""
+        return getattr(self._window.engine, "method", self._window.options.method)
+
+    @property
     def model(self) -> Any:
         return self._window.engine.model
 
@@ -195,6 +220,12 @@ class Smoother:
     @property
     def observation_size(self) -> int:
         return self._steps.size
+
+    def _new_window(self, options: Options, seed: int) -> Window:
+        build = LearningSmoother if options.learn else engine_for
+        engine = build(self._model, options, seed)
+        extras = Diagnostics(engine, options.capacity, *self._extras) if any(self._extras) else None
+        return Window(engine, options, extras)
 
     def _advance(self, ys: Any, times: Any, inputs: Any, filtered: bool) -> Any:
         steps = self._steps.many(ys, times, inputs, self.count, self._window.latest[TIME])
@@ -213,4 +244,6 @@ def smooth(
     ys = ys if hasattr(ys, "__len__") else list(ys)
     smoother = Smoother(model, lag=len(ys), **options)
     smoother.extend(ys, times, inputs)
-    return smoother.flush()
+    found = smoother.flush()
+    found.log_likelihood, found.collapses = smoother.log_likelihood, smoother.collapses
+    return found

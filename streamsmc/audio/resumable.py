@@ -12,11 +12,16 @@ class Resumable:
 
     def snapshot(self) -> bytes:
         """Everything needed to go on from here."""
-        return snapshots.save(self._identity, self._state)
+        return snapshots.write(
+            snapshots.Stored(self._identity, self._state, snapshots.version_of(self))
+        )
 
     def restore(self, data: bytes) -> None:
         """Go on from a snapshot, with its seed. The other arguments must be the same."""
-        snapshots.load(data, self._identity, self._state)
+        stored = snapshots.read(data)
+        snapshots.require_owner(stored, self._identity)
+        snapshots.migrate(stored, self)
+        snapshots.fill(self._state, stored)
 
     @property
     def _state(self) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 METHODS = (
+    "auto",
     "genealogy",
     "backward",
     "backward-exact",
@@ -23,8 +24,14 @@ FILTERS = ("auto", "bootstrap", "guided", "auxiliary")
 RESAMPLING = ("systematic", "stratified", "multinomial", "residual")
 SUMMATIONS = ("auto", "direct", "dual-tree", "fgt")
 
-# Engines report estimates as `summaries`: an array [step, statistic, component] of these four.
-MEAN, STD, LOWER, UPPER = range(4)
+# Engines report estimates as `summaries`: an array [step, statistic, component] of these five.
+# The first component of ALARMS holds the flags of `reliability`, and the others are 0.
+STATISTICS = 5
+MEAN, STD, LOWER, UPPER, ALARMS = range(STATISTICS)
+
+
+def new_summaries(steps: int, components: int) -> np.ndarray:
+    return np.zeros((steps, STATISTICS, components))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,9 +111,17 @@ class Engine(Protocol):
     the last `options.capacity` steps. Its numbers depend on the seed and the steps alone, never on
     how they were split among calls, nor on whether `smooth` or `predict` was called in between.
 
-    Two more methods are optional. `kernels(emitted, count)` offers `filter` and `smooth` to
-    `core.sliding`, or None for now. `diversity(first, count)` counts the particles of step
-    `first` that the smoother's trajectories pass through.
+    These members are optional:
+
+    - `method`: the name of the method that is answering, if that is not `options.method`.
+    - `migrations`: the steps from each older version of `state` to the next; see `snapshots`.
+    - `kernels(emitted, count)`: `filter` and `smooth` for `sliding`, or None for now.
+    - `diversity(first, count)`: how many particles of step `first` the trajectories pass through.
+    - `forecast(step)`: the mean and std of the reading of the step that comes next.
+    - `diagnose(first, stop, count)`: the covariances [step, component, component] and Monte Carlo
+      errors [step, component] of what `smooth` returns.
+    - `particles(first, stop, count)`: `options.particles` draws [step, particle, component] from
+      the laws that `smooth` summarises, and their weights [step, particle].
     """
 
     model: Any

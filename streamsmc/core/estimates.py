@@ -1,10 +1,14 @@
 """What every estimator returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+
+from streamsmc.core.engine import LOWER, MEAN, STD, UPPER, new_summaries
+from streamsmc.core.reliability import ERASED, UNRELIABLE
+from streamsmc.core.summaries import summarize
 
 
 @dataclass(slots=True, eq=False)
@@ -13,7 +17,13 @@ class Estimates:
 
     `index` and `time` have shape (k,); `mean`, `std`, `lower` and `upper` have shape (k, d), with
     columns in the order of `names`. The band is None with `interval=None`. `paths` has shape
-    (k, n, d) when n joint realisations were asked for, and is None otherwise.
+    (k, n, d) when n joint realisations were asked for, and is None otherwise. `alarms` (k,) holds
+    the flags behind `reliable` and `erased`.
+
+    With `diagnostics=True` there are also `monte_carlo_error` (k, d), the standard error of `mean`;
+    `residual` (k, m), each reading's distance from its prediction in standard deviations; and `cov`
+    (k, d, d). With `keep_particles=True` there are `particles` (k, n, d) and `weights` (k, n).
+    `smooth` also gives the `log_likelihood` and `collapses` of the whole series.
     """
 
     names: tuple[str, ...]
@@ -24,6 +34,28 @@ class Estimates:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     paths: np.ndarray | None = None
+    alarms: np.ndarray = None  # type: ignore[assignment]
+    monte_carlo_error: np.ndarray | None = None
+    residual: np.ndarray | None = None
+    cov: np.ndarray | None = None
+    particles: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    log_likelihood: float | None = None
+    collapses: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.alarms is None:
+            self.alarms = np.zeros(len(self.index), np.uint8)
+
+    @property
+    def reliable(self) -> np.ndarray:
+        """(k,): False where the estimate may be wrong by more than its band says."""
+        return self.alarms & UNRELIABLE == 0
+
+    @property
+    def erased(self) -> np.ndarray:
+        """(k,): True where the reading was set aside as an outlier."""
+        return self.alarms & ERASED != 0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -31,13 +63,42 @@ class Estimates:
     def __getitem__(self, rows: int | slice | np.ndarray) -> "Estimates":
         """The chosen rows. A single row keeps its axis."""
         chosen = [rows] if isinstance(rows, int | np.integer) else rows
-        return Estimates(self.names, **{k: v[chosen] for k, v in self._arrays().items()})
+        taken: dict[str, Any] = {k: v[chosen] for k, v in self._arrays().items()}
+        return replace(self, **taken)
 
     @staticmethod
     def concatenate(parts: Sequence["Estimates"]) -> "Estimates":
         """Join what one estimator returned over several calls."""
-        joined = {k: np.concatenate([getattr(p, k) for p in parts]) for k in parts[0]._arrays()}
+        joined: dict[str, Any] = {
+            k: np.concatenate([getattr(p, k) for p in parts]) for k in parts[0]._arrays()
+        }
         return Estimates(parts[0].names, **joined)
+
+    def apply(self, function: Callable[..., Any], interval: float = 0.9) -> "Estimates":
+        """The mean, std and band of a function of the state. It needs `particles` or `paths`.
+
+        `function` gets an array for each component, and returns an array or a dict of arrays.
+
+        >>> import streamsmc as smc
+        >>> found = smc.smooth(smc.models.Level(), [3.0, 3.0], keep_particles=True, seed=1)
+        >>> found.apply(lambda level: {"warm": level > 0}).mean.round(1).tolist()
+        [[1.0], [1.0]]
+        """
+        draws = self.paths if self.particles is None else self.particles
+        if draws is None:
+            raise ValueError("apply needs draws of the state; ask for keep_particles=True")
+        if not 0 < interval < 1:
+            raise ValueError(f"interval is {interval!r}; it must be between 0 and 1")
+        shape = draws.shape[:2]
+        weights = np.full(shape, 1 / shape[1]) if self.weights is None else self.weights
+        found = function(*np.moveaxis(draws, 2, 0))
+        named = found if isinstance(found, dict) else {"value": found}
+        values = np.stack([np.broadcast_to(v, shape) for v in named.values()], axis=1, dtype=float)
+        out = new_summaries(len(self), len(named))
+        for cloud, shares, row in zip(values, weights, out, strict=True):
+            summarize(np.ascontiguousarray(cloud), shares, (1 - interval) / 2, row)
+        statistics = out[:, MEAN], out[:, STD], out[:, LOWER], out[:, UPPER]
+        return Estimates(tuple(named), self.index, self.time, *statistics, alarms=self.alarms)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A flat table: NAME, NAME_std, NAME_lower and NAME_upper for each component."""
@@ -60,4 +121,4 @@ class Estimates:
 
     def _arrays(self) -> dict[str, np.ndarray]:
         found = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return {name: values for name, values in found.items() if values is not None}
+        return {name: values for name, values in found.items() if isinstance(values, np.ndarray)}

@@ -103,4 +103,4 @@ def _select(values: np.ndarray, weights: np.ndarray, level: float) -> float:
 def summarize_gaussians(means: np.ndarray, stds: np.ndarray, tail: float) -> np.ndarray:
     """Summaries from Gaussian marginals given as arrays [step, component]."""
     reach = -NormalDist().inv_cdf(tail) * stds if tail else 0.0
-    return np.stack([means, stds, means - reach, means + reach], axis=1)
+    return np.stack([means, stds, means - reach, means + reach, np.zeros_like(means)], axis=1)

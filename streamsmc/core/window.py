@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from streamsmc.core.engine import LOWER, MEAN, STD, UPPER, Engine, Options
+from streamsmc.core import snapshots
+from streamsmc.core.diagnostics import Diagnostics
+from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Engine, Options, new_summaries
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.lags import choose_lag, ripe, room
+from streamsmc.core.reliability import UNRELIABLE, warn
 from streamsmc.core.sliding import Kernels, slide
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 
@@ -14,15 +17,18 @@ _MOST_STEPS = 4096  # in one kernel, which Ctrl-C cannot interrupt
 class Window:
     """Steps before `emitted` are final; those from there up to `count` are pending."""
 
-    def __init__(self, engine: Engine, options: Options) -> None:
-        self.engine, self.options = engine, options
+    def __init__(
+        self, engine: Engine, options: Options, diagnostics: Diagnostics | None = None
+    ) -> None:
+        self.engine, self.options, self.diagnostics = engine, options, diagnostics
+        self._warned = False
         self.count = self.emitted = 0
         self.times = np.zeros(options.capacity)
         # The latest step, except that its dt is the latest that was not zero.
         self.latest = np.full(INPUTS + len(engine.input_names) + engine.observation_size, np.nan)
         self.latest[DT] = 1.0
         self.lag = choose_lag(options, len(engine.names))
-        self._nothing = np.empty((0, 4, len(engine.names)))
+        self._nothing = new_summaries(0, len(engine.names))
         sampled = options.paths or options.method.startswith("map")
         self._is_filter = options.lag == 0 and options.block == 1 and not sampled
 
@@ -30,13 +36,35 @@ class Window:
     def state(self) -> dict[str, np.ndarray]:
         parts = {"engine": self.engine.state, "lag": self.lag.state}
         named = {f"{part}.{k}": array for part in parts for k, array in parts[part].items()}
+        if self.diagnostics:
+            named["residuals"] = self.diagnostics.residuals
         return named | {"times": self.times, "latest": self.latest}
+
+    def restore(self, stored: snapshots.Stored) -> None:
+        """Go on from what was stored, with or without diagnostics; or change nothing, and raise."""
+        others = {k: v for k, v in stored.arrays.items() if not k.startswith("engine.")}
+        own = stored.arrays.keys() - others.keys()
+        stored.arrays = {k.removeprefix("engine."): stored.arrays[k] for k in own}
+        snapshots.migrate(stored, self.engine)
+        stored.arrays = {f"engine.{k}": v for k, v in stored.arrays.items()} | others
+        if self.diagnostics:
+            stored.arrays.setdefault("residuals", np.full_like(self.diagnostics.residuals, np.nan))
+        else:
+            stored.arrays.pop("residuals", None)
+        snapshots.fill(self.state, stored, self.engine.behaviour)
+        self.count, self.emitted = stored.count, stored.emitted
 
     def advance(self, steps: np.ndarray, want_filtered: bool) -> tuple[Estimates | None, Estimates]:
         """Take in steps; return their filtered estimates if wanted, and those that became final."""
+        if self.diagnostics and len(steps) > 1:  # each step is asked about while it is the newest
+            filtered, finals = zip(
+                *(self.advance(s[None], want_filtered) for s in steps), strict=True
+            )
+            joined = Estimates.concatenate(filtered) if want_filtered else None
+            return joined, Estimates.concatenate(finals)
         first, summaries = self.count, self._nothing
         if want_filtered or self._is_filter:
-            summaries = np.empty((len(steps), *summaries.shape[1:]))
+            summaries = new_summaries(len(steps), len(self.engine.names))
         if self._is_filter and len(steps):
             self._take(steps, summaries)
             self.emitted = self.count
@@ -79,7 +107,8 @@ class Window:
         start, parts = self.count, []
         stop = min(self.lag.steady(start), len(steps), _MOST_STEPS)
         offer = getattr(self.engine, "kernels", None)
-        if stop and offer and not self.options.paths and (kernels := offer(self.emitted, start)):
+        plain = not (self.options.paths or self.diagnostics)
+        if stop and offer and plain and (kernels := offer(self.emitted, start)):
             parts.append(self._slide(kernels, steps[:stop], summaries[:stop]))
         if self.count == start:
             stop = min(room(self.lag.wait, self.emitted, start), self.lag.steady(start) + 1)
@@ -93,7 +122,7 @@ class Window:
         most = start + len(steps) - first
         if wait.seconds == np.inf:
             most = max(most - wait.readings, 0)
-        final, times = np.empty((most, *summaries.shape[1:])), np.empty(most)
+        final, times = new_summaries(most, len(self.engine.names)), np.empty(most)
         position = np.array([start, first])
         try:
             slide(kernels, wait, self.times, position, steps, summaries, final, times)
@@ -104,6 +133,8 @@ class Window:
         return self._estimates(first, times[:made], final[:made])
 
     def _take(self, steps: np.ndarray, summaries: np.ndarray) -> None:
+        if self.diagnostics:
+            self.diagnostics.foresee(self.count, steps[0])
         self.engine.filter(steps, summaries)
         if len(steps) == 1:
             self.times[self.count % len(self.times)] = steps[0, TIME]
@@ -133,7 +164,17 @@ class Window:
 
     def _estimates(self, first: int, times: np.ndarray, summaries: np.ndarray) -> Estimates:
         index = np.arange(first, first + len(times))
-        found = Estimates(self.engine.names, index, times, summaries[:, MEAN], summaries[:, STD])
+        alarms, mean, std = (
+            summaries[:, ALARMS, 0].astype(np.uint8),
+            summaries[:, MEAN],
+            summaries[:, STD],
+        )
+        found = Estimates(self.engine.names, index, times, mean, std, alarms=alarms)
         if self.options.interval is not None:
             found.lower, found.upper = summaries[:, LOWER], summaries[:, UPPER]
+        if self.diagnostics:
+            self.diagnostics.add(found, self.count if first + len(times) <= self.count else None)
+        if not self._warned and np.count_nonzero(alarms) and (causes := alarms & UNRELIABLE).any():
+            self._warned = True
+            warn(self.engine.model, index[causes > 0][0], np.bitwise_or.reduce(causes))
         return found

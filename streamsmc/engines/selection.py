@@ -19,6 +19,6 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
         sizes = finite_sizes(compiled.outline)
         few = sizes and math.prod(sizes) <= options.particles  # Viterbi is then cheaper, and exact
         if options.method == "exact" or few:
-            restrict(options, "an exact method", filter=None, moves=None)
+            restrict(options, "an exact method")
             return (Chain if sizes else Kalman)(compiled, options, seed)
     return ParticleSmoother(model, options, seed)

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import Options, new_summaries
 from streamsmc.engines.exact.hidden_markov import finite_sizes
 from streamsmc.engines.exact.kalman import Kalman
 from streamsmc.engines.particle.filter import ParticleFilter
@@ -23,7 +23,7 @@ from streamsmc.smc.resampling import systematic
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
 _MOST_STATES = 20
-_NO_SUMMARIES = np.empty((0, 4, 1))
+_NO_SUMMARIES = new_summaries(0, 1)
 
 
 class ParticleSeries:

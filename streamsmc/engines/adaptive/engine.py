@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamsmc.core.engine import MEAN, STD, Options
+from streamsmc.core.engine import MEAN, STD, Options, new_summaries
 from streamsmc.core.health import COLLAPSES
 from streamsmc.core.sliding import Kernels, bind
 from streamsmc.engines.adaptive import running, trend
@@ -72,7 +72,7 @@ class TunedSmoother:
             done += stage(steps[done : done + _CHUNK], summaries[done : done + _CHUNK])
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        start, out = int(self._starts[0]), np.full((stop - first, 4, len(self.names)), np.nan)
+        start, out = int(self._starts[0]), _unknown(stop - first, len(self.names))
         stages, inner = self._stages, self._inner.bound.smooth
         if start <= first:
             running.smooth(stages, inner, first, count, out)
@@ -104,10 +104,10 @@ class TunedSmoother:
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
         if self._starts[0] == _NEVER:
-            return np.full((len(steps), 4, len(self.names)), np.nan)
+            return _unknown(len(steps), len(self.names))
         tuned = np.empty((len(steps), OBSERVATION + self.observation_size))
         tune(self._tuner.copy(), self._readings(steps), tuned, False)
-        out = np.empty((len(steps), 4, len(self.names)))
+        out = new_summaries(len(steps), len(self.names))
         running.report(self._stages, self._inner.predict(tuned), tuned, out)
         return out
 
@@ -120,7 +120,7 @@ class TunedSmoother:
             self._starts[:] = readings[count, INDEX]
         ring, passed = self._inner.ring.steps, readings[:count][-self.options.capacity :]
         ring[passed[:, INDEX].astype(int) % len(ring), TIME] = passed[:, TIME]
-        out[:count] = np.nan
+        out[:count, :4] = np.nan
         return count
 
     def _open(self, steps: np.ndarray, out: np.ndarray) -> int:
@@ -190,3 +190,9 @@ def _reach_back(
     found[: len(times), :, :LINEAR] = 0.0
     steps[: len(times), INPUTS + trend.BLUR] = np.sqrt(sizes.blur**2 + growth)
     return found, steps
+
+
+def _unknown(steps: int, components: int) -> np.ndarray:
+    out = new_summaries(steps, components)
+    out[:, :4] = np.nan
+    return out

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import MEAN, Options
+from streamsmc.core.engine import MEAN, Options, new_summaries
 from streamsmc.core.health import COLLAPSE
 from streamsmc.core.ring import require_memory
 from streamsmc.core.summaries import summarize
@@ -137,7 +137,7 @@ class Chain:
         return path[::-1]
 
     def _summarize(self, log_weights: np.ndarray) -> np.ndarray:
-        out = np.empty((4, len(self.grid)))
+        out = new_summaries(1, len(self.grid))[0]
         summarize(self.grid, np.exp(log_weights - _log_sum(log_weights)), self.options.tail, out)
         return out
 

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from streamsmc.core.engine import RESAMPLING, Options
+from streamsmc.core.engine import RESAMPLING, Options, new_summaries
 from streamsmc.core.health import health_of, new_totals
 from streamsmc.core.refusals import require_density, restrict
 from streamsmc.core.ring import Ring, allocate, count_ancestors
@@ -16,8 +16,6 @@ from streamsmc.engines.marginalized.sampling import continue_paths
 from streamsmc.modeling.compiled import INDEX, INPUTS
 
 _OFFERS = {"genealogy": 0, "backward": 1, "backward-exact": backward.EVERY_PARTICLE}
-# Regimes are enumerated and thinned, never drawn or resampled.
-_THINNED: dict = {"filter": ("auto",), "resampling": ("systematic",), "resample_below": (0.5,)}
 _NO_TRAIL = np.empty((0, 0, 0))
 
 
@@ -35,9 +33,8 @@ class LinearSmoother:
         self.observation_size = outline.linear.observation_size
         self.behaviour = outline.sampled.behaviour + outline.linear.behaviour
         self._sampled = None if outline.regimes else True
-        restrict(
-            options, "this model", method=tuple(_OFFERS), **_THINNED if outline.regimes else {}
-        )
+        kind = "a switching model" if outline.regimes else "a conditionally linear model"
+        self.options = options = restrict(options, kind)
         require_density(self.model, outline.sampled, options)
 
         fields, count = self.compiled.particle_size, options.particles
@@ -61,13 +58,13 @@ class LinearSmoother:
         forward.advance(self._filter, self._sampled, self.ring, steps, summaries)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        summaries = np.empty((stop - first, 4, len(self.names)))
+        summaries = new_summaries(stop - first, len(self.names))
         backward.smooth(self._filter, self._sampled, self.ring, _NO_TRAIL, first, count, summaries)
         return summaries
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         trail = np.empty((count - first, self.compiled.future_size, self.options.particles))
-        nothing = np.empty((0, 4, len(self.names)))
+        nothing = new_summaries(0, len(self.names))
         backward.smooth(self._filter, self._sampled, self.ring, trail, first, count, nothing)
         steps = range(first, stop)
         return continue_paths(self.compiled, self.ring, trail, steps, self.path_ends, self.seed[0])
@@ -75,7 +72,7 @@ class LinearSmoother:
     def predict(self, steps: np.ndarray) -> np.ndarray:
         latest = (int(steps[0, INDEX]) - 1) % self.options.capacity
         ring = Ring(*(array[[latest, latest]] for array in self.ring))
-        summaries = np.empty((len(steps), 4, len(self.names)))
+        summaries = new_summaries(len(steps), len(self.names))
         scratch = self._filter._replace(totals=self.totals.copy())
         forward.advance(scratch, self._sampled, ring, steps, summaries)
         return summaries

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.refusals import require_density, restrict
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.multirate.filter import MultirateFilter, knot_step
@@ -26,7 +26,7 @@ _BACKWARD, _STITCH = 120, 121
 
 class MultirateSmoother(MultirateFilter):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        restrict(options, "a multirate model", method=tuple(_OFFERS), resampling=("systematic",))
+        options = restrict(options, "a multirate model")
         super().__init__(model, options, seed)
         require_density(model.model, self.compiled.outline, options)
         self.path_ends = np.zeros((self.span, len(self.names), options.paths))
@@ -36,7 +36,7 @@ class MultirateSmoother(MultirateFilter):
         return super().state | {"path_ends": self.path_ends}
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        out, particles = np.empty((stop - first, 4, len(self.names))), self.options.particles
+        out, particles = new_summaries(stop - first, len(self.names)), self.options.particles
         even = np.full(particles, 1 / particles)
         for start, end, seen in self._stretches(first, min(stop, count - 1), count):
             knots = self._sample(start // self.every, seen, particles)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.health import (
     COLLAPSES_IN_A_ROW,
     EFFECTIVE_SIZE,
@@ -79,7 +79,7 @@ class MultirateFilter:
                 self.summarize_cloud(t, summaries[row])
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
-        twin, summaries = copy.copy(self), np.empty((len(steps), 4, len(self.names)))
+        twin, summaries = copy.copy(self), new_summaries(len(steps), len(self.names))
         vars(twin).update(copy.deepcopy(self.state))
         twin.filter(steps, summaries)
         return summaries

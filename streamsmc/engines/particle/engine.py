@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import Options, new_summaries
+from streamsmc.core.refusals import restrict
 from streamsmc.core.sliding import Kernels, bind
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle.filter import ParticleFilter
@@ -39,8 +40,9 @@ _PASSES: dict[str, Any] = dict.fromkeys(Trajectories.methods, Trajectories) | {
 
 class ParticleSmoother(ParticleFilter):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
+        options = restrict(options, "the particle smoother")
         super().__init__(model, options, seed)
-        method = options.method
+        method = self.method = options.method
         if method in Trajectories.methods and options.summation not in ("auto", "direct"):
             raise ValueError(
                 f"summation is {options.summation!r}, but method {method!r} samples instead of "
@@ -77,7 +79,7 @@ class ParticleSmoother(ParticleFilter):
         if stop < count or isinstance(self._pass, Viterbi):
             return self._pass.smooth(first, stop, count)
         # The newest step's estimate is the filter's, which needs no sampling.
-        newest, slot = np.empty((1, 4, len(self.names))), (count - 1) % self.options.capacity
+        newest, slot = new_summaries(1, len(self.names)), (count - 1) % self.options.capacity
         summarize(self.ring.states[slot], self.ring.weights[slot], self.options.tail, newest[0])
         if first == count - 1:
             return newest

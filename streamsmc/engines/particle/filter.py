@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import RESAMPLING, Options
+from streamsmc.core.engine import RESAMPLING, Options, new_summaries
 from streamsmc.core.health import health_of, new_totals
 from streamsmc.core.ring import allocate
 from streamsmc.core.summaries import summarize
@@ -60,7 +60,7 @@ class ParticleFilter:
         weights = (
             self.ring.weights[slot] if first else np.full(states.shape[1], 1 / states.shape[1])
         )
-        summaries = np.empty((len(steps), 4, len(states)))
+        summaries = new_summaries(len(steps), len(states))
         for t, (step, out) in enumerate(zip(steps, summaries, strict=True), first):
             role = "transition" if t else "initial"
             states = self.compiled.draw(role, step, states, self.key(t, _PREDICT))

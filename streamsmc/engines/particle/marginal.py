@@ -7,6 +7,7 @@ It keeps the filter's particles and gives them new weights. From the newest step
 
 import numpy as np
 
+from streamsmc.core.engine import new_summaries
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Links
@@ -20,7 +21,7 @@ class Marginal:
     @np.errstate(all="ignore")
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         ring, options = self.source.ring, self.source.options
-        out = np.empty((stop - first, 4, len(self.source.names)))
+        out = new_summaries(stop - first, len(self.source.names))
         weights = ring.weights[(count - 1) % options.capacity]
         for t in range(count - 1, first - 1, -1):
             states = ring.states[t % options.capacity]

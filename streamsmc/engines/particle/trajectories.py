@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.core.engine import new_summaries
 from streamsmc.engines.particle import exact_draws
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.math.partials import partial
@@ -36,7 +37,7 @@ class Trajectories:
         return backward.smooth, self._transition, source.ring, source.seed, source.options.tail
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        out = np.empty((stop - first, 4, len(self.source.names)))
+        out = new_summaries(stop - first, len(self.source.names))
         kernel, *arguments = self.call
         kernel(*arguments, first, count, out)
         return out

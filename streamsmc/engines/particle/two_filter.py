@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsmc.core.engine import new_summaries
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Link, Links
@@ -98,7 +99,7 @@ class TwoFilter:
     @np.errstate(all="ignore")
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         ring, options = self.source.ring, self.source.options
-        out = np.empty((stop - first, 4, len(self.source.names)))
+        out = new_summaries(stop - first, len(self.source.names))
         key, newest = self.source.key(count, _BACKWARD), (count - 1) % options.capacity
         points, weights = ring.states[newest], ring.weights[newest]
         link, cloud = self.links.into(count - 1), None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.refusals import restrict
 from streamsmc.engines.tvar.backward import MOST_PROBABLE
 from streamsmc.engines.tvar.bank import Bank
@@ -29,7 +29,8 @@ class TVARSmoother:
     observation_size = 1
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        restrict(options, "the tvar model", method=tuple(_MOVES), resampling=("systematic",))
+        options = restrict(options, "the tvar model")
+        self.method = options.method
         self.model, self.options = model, options
         self.names: tuple[str, ...] = model.state_names
         self.input_names: tuple[str, ...] = model.input_names
@@ -62,7 +63,7 @@ class TVARSmoother:
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         bank, skip = self._bank, first % self.model.every
-        out = np.empty((skip + stop - first, 4, len(self.names)))
+        out = new_summaries(skip + stop - first, len(self.names))
         newest = stop == count and self._moves != MOST_PROBABLE  # the filter has it exactly
         if stop - first > newest:
             drawn = (bank.sample(first, stop, self._moves, b) for b in range(self._batches))
@@ -80,7 +81,7 @@ class TVARSmoother:
         return paths[..., : len(self.names)] * self._units
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
-        summaries = np.empty((len(steps), 4, len(self.names)))
+        summaries = new_summaries(len(steps), len(self.names))
         self._filter(copy.deepcopy(self._bank), steps, summaries)
         return summaries
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import ALARMS, Options, new_summaries
 from streamsmc.core.refusals import restrict
 from streamsmc.engines.variable_rate import backward
 from streamsmc.engines.variable_rate.backward import Chains
@@ -25,10 +25,11 @@ class KnotSmoother(KnotFilter):
     """
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        restrict(options, "a variable-rate model", method=("backward", "genealogy"), moves=None)
+        options = restrict(options, "a variable-rate model")
+        self.method = options.method
         super().__init__(model, options, seed)
         self.sealed, self.drawn = np.zeros((2, 1), np.int64)  # paths exist up to step `drawn`
-        self.summaries = np.zeros((options.capacity, 4, len(self.names)))
+        self.summaries = np.zeros((options.capacity, ALARMS, len(self.names)))
         self.realisations = np.zeros((options.capacity, options.paths, len(self.names)))
         self.path_ends = np.zeros((options.paths, 2, self.compiled.width))
 
@@ -38,7 +39,8 @@ class KnotSmoother(KnotFilter):
         return super().state | {name: getattr(self, name) for name in own}
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        out = self.summaries[np.arange(first, stop) % len(self.summaries)]
+        out = new_summaries(stop - first, len(self.names))
+        out[:, :ALARMS] = self.summaries[np.arange(first, stop) % len(self.summaries)]
         start, end = max(first, int(self.sealed[0])), min(stop, count - 1)
         if start < end:
             self._summarize(start, end, count, out[start - first : end - first])
@@ -53,9 +55,9 @@ class KnotSmoother(KnotFilter):
     def seal(self, stop: int, count: int) -> None:
         first = max(int(self.sealed[0]), count - self.options.capacity)
         if first < stop:
-            out = np.empty((stop - first, 4, len(self.names)))
+            out = new_summaries(stop - first, len(self.names))
             self._summarize(first, stop, count, out)
-            self.summaries[np.arange(first, stop) % len(self.summaries)] = out
+            self.summaries[np.arange(first, stop) % len(self.summaries)] = out[:, :ALARMS]
             if self.options.paths:
                 self._draw_paths(stop, count)
             self.sealed[0] = stop
@@ -106,7 +108,7 @@ class KnotSmoother(KnotFilter):
         chains = stitch(self.laws, steps, chains, self.path_ends, bool(joined), rng)
         steps = self.steps(first, stop)
         paths = np.empty((len(steps), len(self.names), self.options.paths))
-        backward.follow(self.laws, steps, chains, 0.0, np.empty((0, 4, len(self.names))), paths)
+        backward.follow(self.laws, steps, chains, 0.0, new_summaries(0, len(self.names)), paths)
         self.realisations[np.arange(first, stop) % len(self.realisations)] = paths.swapaxes(1, 2)
         for end, start, limit in zip(self.path_ends, chains.starts, chains.stops, strict=False):
             k = start + np.searchsorted(chains.knots[start:limit, 0], steps[-1, TIME], "right")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import RESAMPLING, Options
+from streamsmc.core.engine import RESAMPLING, Options, new_summaries
 from streamsmc.core.health import (
     COLLAPSES_IN_A_ROW,
     EFFECTIVE_SIZE,
@@ -114,7 +114,7 @@ class KnotFilter:
                 self.settled[0] = overflows < _OUTAGE
 
     def summarize_cloud(self, step: np.ndarray, cloud: np.ndarray, weights: np.ndarray) -> Any:
-        out, states = np.empty((4, len(self.names))), self._filter.states
+        out, states = new_summaries(1, len(self.names))[0], self._filter.states
         describe(self.laws, step, cloud, states)
         summarize(states, weights, self.options.tail, out)
         return out
@@ -184,7 +184,7 @@ class KnotFilter:
     def _repeat(self, steps: np.ndarray, count: int) -> None:
         self._begin(steps[0], count)
         for row in range(count - int(steps[0, INDEX])):
-            self._force(steps[row : row + 1], np.empty((0, 4, len(self.names))))
+            self._force(steps[row : row + 1], new_summaries(0, len(self.names)))
 
     def _doubt(self, step: np.ndarray, summaries: np.ndarray) -> None:
         """Pass over a reading that nothing explains, unless it is the last straw."""
