@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -12,8 +12,11 @@ from streamsmc.core import snapshots
 from streamsmc.core.diagnostics import Diagnostics
 from streamsmc.core.engine import Options
 from streamsmc.core.estimates import Estimates
+from streamsmc.core.grid import PREFIX, Grid
+from streamsmc.core.screening import Screen
 from streamsmc.core.steps import StepMaker
 from streamsmc.core.window import Window
+from streamsmc.engines.bridging import grid_for
 from streamsmc.engines.selection import engine_for
 from streamsmc.learning.online import LearningSmoother
 from streamsmc.learning.settings import online_settings
@@ -53,6 +56,10 @@ class Smoother:
             mapping of `method`, `memory`, `fixed`, `free` and `bounds`; see docs/learning.md.
         diagnostics: add Monte Carlo errors, standardised residuals and covariances to estimates.
         keep_particles: add the weighted particles, which `Estimates.apply` works from.
+        missing: a number, or several, that a device sends when it has no reading.
+        valid: (lowest, highest), either of which may be None. Other readings count as missing.
+        every: "1m", a `timedelta` or seconds. Final and pending estimates are then at the
+            multiples of it, and not at the readings; their `index` counts those points.
     """
 
     def __init__(
@@ -76,6 +83,9 @@ class Smoother:
         learn: bool | str | Mapping[str, Any] | None = None,
         diagnostics: bool = False,
         keep_particles: bool = False,
+        missing: float | Sequence[float] | None = None,
+        valid: tuple[float | None, float | None] | None = None,
+        every: str | float | timedelta | None = None,
     ) -> None:
         check_model(model)
         options = Options(
@@ -101,13 +111,19 @@ class Smoother:
         self._identity = snapshots.identity(model, options)
         engine = self._window.engine
         optional = getattr(model, "inputs_optional", False)
-        self._steps = StepMaker(engine.observation_size, engine.input_names, optional)
+        screen = None if missing is None and valid is None else Screen(missing, valid)
+        self._steps = StepMaker(engine.observation_size, engine.input_names, optional, screen)
+        self._grid: Grid | None = None
+        if every is not None:
+            if paths or diagnostics or keep_particles:
+                raise ValueError("every cannot go with paths, diagnostics or keep_particles")
+            self._grid = grid_for(self, every, interval, bool(options.learn))
 
     def push(self, y: Any, time: Any = None, inputs: Any = None) -> Estimates:
         """Take one reading, and return the estimates that became final. `time` defaults to +1."""
         window = self._window
         steps = self._steps.one(y, time, inputs, window.count, window.latest[TIME])
-        return window.advance(steps, False)[1]
+        return self._on_grid(window.advance(steps, False)[1])
 
     def extend(self, ys: Any, times: Any = None, inputs: Any = None) -> Estimates:
         """As `push`, for many readings. If any is refused, none is taken."""
@@ -119,9 +135,15 @@ class Smoother:
         """As `extend`, but returns (the filtered estimate of each reading, the final estimates)."""
         return self._advance(ys, times, inputs, True)
 
-    def flush(self) -> Estimates:
-        """Make the pending estimates final. The stream may go on afterwards."""
-        return self._window.flush()
+    def flush(self, silence: float = 0.0) -> Estimates:
+        """Make the pending estimates final. The stream may go on afterwards.
+
+        `silence` is how long it has been since the last reading, which tells a model such as
+        `Sensor` that the last value has stood.
+        """
+        if hold := getattr(self._window.engine, "hold", None):
+            hold(silence)
+        return self._on_grid(self._window.flush())
 
     def predict(self, steps: int = 1, dt: float | None = None, inputs: Any = None) -> Estimates:
         """The states of the next `steps` steps. `dt` and `inputs` default to the latest ones."""
@@ -137,22 +159,25 @@ class Smoother:
         """Everything needed to go on from here, in a form that later releases will read."""
         window, engine = self._window, self._window.engine
         meaning = snapshots.version_of(engine), engine.behaviour, self._defaults
-        stored = snapshots.Stored(
-            self._identity, window.state, *meaning, window.count, window.emitted
-        )
+        arrays = window.state | self._grid.state if self._grid else window.state
+        stored = snapshots.Stored(self._identity, arrays, *meaning, window.count, window.emitted)
         return snapshots.write(stored)
 
     def restore(self, data: bytes) -> None:
         """Go on from a snapshot, with its seed. The model and other options must be the same.
 
         An option that was left to its default, then and now, keeps the value that it had then.
+        `missing` and `valid` may differ. So may `every`, and the grid then starts afresh.
         """
         stored, window, identity = snapshots.read(data), self._window, self._identity
         former = {name: stored.identity[name] for name in self._defaults if name in stored.defaults}
         snapshots.require_owner(stored, identity | former)
         if identity | former != identity:
             window = self._new_window(dataclasses.replace(window.options, **former), 0)
+        of_grid = {k: stored.arrays.pop(k) for k in list(stored.arrays) if k.startswith(PREFIX)}
         window.restore(stored)
+        if self._grid:
+            self._grid.restore(of_grid)
         self._window, self._identity = window, identity | former
 
     @property
@@ -163,7 +188,8 @@ class Smoother:
     @property
     def pending(self) -> Estimates:
         """The estimates that are not final yet, as they stand now."""
-        return self._window.view(self._window.emitted, self.count)
+        pending = self._window.view(self._window.emitted, self.count)
+        return self._grid.preview(pending) if self._grid else pending
 
     @property
     def log_likelihood(self) -> float:
@@ -229,7 +255,11 @@ class Smoother:
 
     def _advance(self, ys: Any, times: Any, inputs: Any, filtered: bool) -> Any:
         steps = self._steps.many(ys, times, inputs, self.count, self._window.latest[TIME])
-        return self._window.advance(steps, filtered)
+        first, final = self._window.advance(steps, filtered)
+        return first, self._on_grid(final)
+
+    def _on_grid(self, final: Estimates) -> Estimates:
+        return self._grid.take(final) if self._grid else final
 
 
 def smooth(

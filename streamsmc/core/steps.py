@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.core.screening import Screen
 from streamsmc.math.compiling import brief_kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 
 
 class StepMaker:
-    def __init__(self, size: int, input_names: tuple[str, ...], inputs_optional: bool) -> None:
+    def __init__(
+        self,
+        size: int,
+        input_names: tuple[str, ...],
+        inputs_optional: bool,
+        screen: Screen | None = None,
+    ) -> None:
         self.size, self.input_names, self.inputs_optional = size, input_names, inputs_optional
+        self._screen = screen
         self._no_inputs = (math.nan,) * len(input_names)
 
     def one(self, y: Any, time: Any, inputs: Any, index: int, previous: float) -> np.ndarray:
@@ -23,7 +31,7 @@ class StepMaker:
         if simple and inputs is None and not needs_inputs and math.isfinite(y + now):
             dt = now - previous if index else 0.0
             if dt >= 0:
-                return np.array([(index, now, dt, *self._no_inputs, y)])
+                return self._screened(np.array([(index, now, dt, *self._no_inputs, y)]))
         if isinstance(inputs, dict):
             inputs = {name: [value] for name, value in inputs.items()}
         elif inputs is not None:
@@ -45,7 +53,7 @@ class StepMaker:
             time = steps[wrong, TIME]
             wanted = "times must not decrease" if np.isfinite(time) else "it must be finite"
             raise ValueError(f"the time of reading {index + wrong} is {time}; {wanted}")
-        return steps
+        return self._screened(steps)
 
     def inputs(self, inputs: Any, count: int) -> np.ndarray:
         names = self.input_names
@@ -60,6 +68,11 @@ class StepMaker:
                 raise ValueError(f"inputs has no {absent[0]!r}; the model reads {', '.join(names)}")
             inputs = np.hstack([_table(inputs[name], 1, "input") for name in names])
         return _sized(_table(inputs, len(names), "input"), count, "inputs")
+
+    def _screened(self, steps: np.ndarray) -> np.ndarray:
+        if self._screen:
+            self._screen.blank(steps[:, -self.size :])
+        return steps
 
 
 @brief_kernel
