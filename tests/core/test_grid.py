@@ -80,7 +80,7 @@ def test_the_band_is_learnt_from_the_stream_and_covers_the_truth_in_its_gaps(sig
     found = found[~heard[found.index]]
     truth = truth[found.index, None]
     covered = np.mean((found.lower <= truth) & (truth <= found.upper))
-    assert 0.86 < covered < (0.94 if signal == "walk" else 1)  # 400 gaps
+    assert covered > 0.86 and (covered < 0.94 or signal == "wave")  # whose errors have no tails
     assert 0.8 < np.sqrt(np.mean(found.std**2) / np.mean((found.mean - truth) ** 2)) < 1.4
 
 
