@@ -10,6 +10,7 @@ from hypothesis import settings
 from tests import brokers
 
 ROOT = Path(__file__).parent.parent
+NO_RECORDINGS = "the recordings are absent; STREAMSMC_DATA names their folder"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,9 +19,12 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def data():
     """The folder of real recordings, which is not part of the project."""
-    folder = Path(os.environ.get("STREAMSMC_DATA", ROOT.parent / "shared" / "data"))
+    named = os.environ.get("STREAMSMC_DATA")
+    folder = Path(named or ROOT.parent / "shared" / "data")
     if not folder.is_dir():
-        pytest.skip(f"no evaluation data at {folder}; set STREAMSMC_DATA")
+        if named:
+            pytest.fail(f"STREAMSMC_DATA is {named}, which is not a folder", pytrace=False)
+        pytest.skip(NO_RECORDINGS)
     return folder
 
 
@@ -42,8 +46,18 @@ def mosquitto(tmp_path):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    report = yield
-    if report.skipped and os.environ.get("CI"):
+    return _strict((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _strict((yield))
+
+
+def _strict(report):
+    """In CI, only the lack of the recordings excuses a test."""
+    if report.skipped and os.environ.get("CI") and NO_RECORDINGS not in str(report.longrepr):
         report.outcome = "failed"
         report.longrepr = f"no test may be skipped in CI: {report.longrepr}"
+        vars(report).pop("wasxfail", None)  # with it, pytest would not count the failure
     return report

@@ -72,9 +72,17 @@ def growth_posterior(ys, q=10.0, r=1.0, points=700):
     return grid, *chain_posterior(initial, [transition(t) for t in range(1, len(ys))], likelihoods)
 
 
-def assert_unbiased(replicates, exact, slack=0.0):
-    """The replicates' average is within five standard errors, plus `slack` for O(1/N) bias."""
+def assert_unbiased(replicates, exact, slack=0.0, ceiling=None):
+    """The replicates' average is within five standard errors, plus `slack` for O(1/N) bias.
+
+    Noise would widen that allowance, so no standard error may be over `ceiling`. By default that
+    is 5% of the exact values' root mean square.
+    """
     replicates = np.asarray(replicates)
+    assert (replicates != replicates[0]).any(), "nothing is random: did an exact method run?"
     error = replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates))
+    if ceiling is None:
+        ceiling = 0.05 * np.sqrt(np.mean(np.square(exact)))
+    assert np.all(error <= ceiling), f"too noisy to tell: a standard error is {np.max(error):.2g}"
     excess = np.abs(replicates.mean(axis=0) - exact) / (5 * error + slack + 1e-12)
     assert np.all(excess <= 1), f"off by {np.max(excess):.2f} times the allowance"

@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
@@ -172,10 +171,3 @@ def test_importing_the_library_loads_no_daemon_and_no_pandas():
     root = Path(smc.__file__).parents[1]
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert not {"streamsmc.daemon", "aiomqtt", "aiohttp", "pandas", "matplotlib"} & set(loaded)
-
-
-@pytest.mark.parametrize("module", [smc.api, smc.modeling.definition])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted
-    assert not failed

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,4 +17,4 @@ def test_example_runs_and_reports(script, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.strip()
-    assert "nan" not in done.stdout.split()
+    assert not re.search(r"\b(nan|inf)\b", done.stdout)
