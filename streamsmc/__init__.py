@@ -2,6 +2,7 @@
 
 from streamsmc import math, models
 from streamsmc.api import Smoother, smooth
+from streamsmc.checks import check_estimator
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.reliability import AccuracyWarning
 from streamsmc.engines.marginalized.definition import conditionally_linear
@@ -45,6 +46,7 @@ __all__ = [
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "check_estimator",
     "conditionally_linear",
     "distribution",
     "find_knots",
