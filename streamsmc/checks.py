@@ -44,10 +44,10 @@ def check_estimator(estimator: Any, /, *data: Any, **options: Any) -> None:
             a simulated series with uneven times and missing readings.
         options: further arguments of the `Smoother`, class or function.
     """
-    if hasattr(estimator, "extend") if inspect.isclass(estimator) else callable(estimator):
-        build = partial(estimator, **{"seed": 1} | options)
-    else:
-        build = partial(Smoother, estimator, **_SMALL_SMOOTHER | {"seed": 1} | options)
+    builds = hasattr(estimator, "extend") if inspect.isclass(estimator) else callable(estimator)
+    if not builds:
+        estimator, options = partial(Smoother, estimator), _SMALL_SMOOTHER | options
+    build = partial(estimator, **{"seed": 1} | options)
     example = build()
     is_smoother = isinstance(example, Smoother)
     if not data and not is_smoother:
