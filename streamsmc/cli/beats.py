@@ -1,6 +1,7 @@
 """`streamsmc beats`: the beats of a recording, or of a list of onsets."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,21 @@ import numpy as np
 from streamsmc.audio import Beats, BeatTracker, OnsetBeatTracker
 from streamsmc.audio.beats import LONGEST_LAG, MODELS
 from streamsmc.cli._files import note, progress_bar, refuse_overwriting
-from streamsmc.formats.audio import AudioReader, named_as_audio
+from streamsmc.cli._sound import listen, sound_options
+from streamsmc.formats.audio import Sound
+from streamsmc.formats.audio_frames import Frame
+from streamsmc.formats.audio_input import is_sound
 from streamsmc.formats.beat_files import BeatPlot, write_clicks
 from streamsmc.formats.files.table import Report
 from streamsmc.formats.onsets import read_onsets
 
+_LIVE_BLOCKS = 50  # a second
 _EVENTS = 200  # at a time
 _LAST_NOTE = 0.06  # seconds that are heard after it, so that it can be a beat
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False))
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), required=False)
 @click.option(
     "--lag",
     type=click.FloatRange(0, LONGEST_LAG),
@@ -50,30 +55,40 @@ _LAST_NOTE = 0.06  # seconds that are heard after it, so that it can be a beat
 )
 @click.option("--plot", type=Path, metavar="PNG", help="Draw the beats and the tempo.")
 @click.option("--click", "clicks", type=Path, metavar="AUDIO", help="Write a click on each beat.")
+@sound_options
 def beats(
-    file: str,
+    file: str | None,
     lag: float,
     shown: str,
     model: str,
     seed: int,
     plot: Path | None,
     clicks: Path | None,
+    microphone: str | None,
+    raw: Frame | None,
 ) -> None:
     """Print the time of each beat in seconds, one a line.
 
-    FILE is audio (WAV, FLAC, Ogg, MP3), MIDI, or a list of onsets: on each line a time in seconds
-    and, if known, a velocity and a MIDI pitch.
+    FILE is audio (WAV, FLAC, Ogg, MP3, M4A, AAC, WebM), MIDI, or a list of onsets: on each line a
+    time in seconds and, if known, a velocity and a MIDI pitch. It may be - for standard input, and
+    beats are printed as the sound comes.
     """
-    picture = BeatPlot(plot, Path(file).name) if plot else None
-    refuse_overwriting(file, "--click", clicks)
-    rate, options = _audio_rate(file), dict[str, Any](lag=lag, model=model, seed=seed)
-    tracker = BeatTracker(rate, **options) if rate else OnsetBeatTracker(**options)
-    if shown == "map":
-        tracker.remember()
-    parts = []
-    for part in _track(file, tracker, picture):
-        _print(part.tempo if shown == "tempo" else getattr(part, shown, []))
-        parts += [part] * bool(plot or clicks)
+    if (file is None) == (microphone is None):
+        raise click.UsageError("Give either FILE or --microphone.")
+    picture = BeatPlot(plot, Path(file or "microphone").name) if plot else None
+    refuse_overwriting(file or "-", "--click", clicks)
+    options, parts = dict[str, Any](lag=lag, model=model, seed=seed), []
+    audible = file is None or raw or Path(file).is_fifo() or is_sound(file)
+    with listen(file, microphone, raw) if audible else nullcontext() as sound:
+        tracker = BeatTracker(sound.rate, **options) if sound else OnsetBeatTracker(**options)
+        if shown == "map":
+            tracker.remember()
+        if sound and sound.live:  # compiles and loads now, before a microphone is opened
+            BeatTracker(sound.rate, **options).extend(np.zeros(sound.rate))
+        heard = _hear(sound, tracker, picture) if sound else _read(str(file), tracker, picture)
+        for part in heard:
+            _print(part.tempo if shown == "tempo" else getattr(part, shown, []))
+            parts += [part] * bool(plot or clicks)
     found = Beats.concatenate(parts)
     times = found.predicted if shown == "predicted" else found.confirmed
     if shown == "map":
@@ -81,40 +96,30 @@ def beats(
     if picture:
         picture.save(times, found.tempo)
     if clicks:
-        write_clicks(clicks, times, file if rate else None)
+        write_clicks(clicks, times, file if sound and not sound.live else None, raw)
 
 
-def _audio_rate(file: str) -> int | None:
-    try:
-        with AudioReader(file) as audio:
-            return audio.rate
-    except ValueError:
-        if named_as_audio(file):
-            raise
-        return None
+def _hear(sound: Sound, tracker: Any, picture: BeatPlot | None) -> Iterator[Beats]:
+    done = 0
+    with progress_bar("Tracking", not sound.live) as show:
+        for block in sound.mono(sound.rate // (_LIVE_BLOCKS if sound.live else 1)):
+            yield tracker.extend(block)
+            if picture:
+                picture.add_audio(block, done / sound.rate, sound.rate)
+            done += len(block)
+            show(sound.share(done))
+    yield tracker.flush()
 
 
-def _track(
-    file: str, tracker: BeatTracker | OnsetBeatTracker, picture: BeatPlot | None
-) -> Iterator[Beats]:
-    if isinstance(tracker, BeatTracker):
-        with AudioReader(file) as audio, progress_bar("Tracking") as show:
-            done = 0
-            for block in audio.mono(size=audio.rate):
-                yield tracker.extend(block)
-                if picture:
-                    picture.add_audio(block, done / audio.rate, audio.rate)
-                done += len(block)
-                show(min(done / max(audio.frames, 1), 1))
-    else:
-        events = read_onsets(file, report := Report())
-        note(*report)
-        if picture:
-            picture.add(events[:, 0], np.nan_to_num(events[:, 1], nan=1.0))
-        for start in range(0, len(events), _EVENTS):
-            yield tracker.extend(*events[start : start + _EVENTS].T)
-        if len(events):
-            yield tracker.wait(events[-1, 0] + _LAST_NOTE)
+def _read(file: str, tracker: Any, picture: BeatPlot | None) -> Iterator[Beats]:
+    events = read_onsets(file, report := Report())
+    note(*report)
+    if picture:
+        picture.add(events[:, 0], np.nan_to_num(events[:, 1], nan=1.0))
+    for start in range(0, len(events), _EVENTS):
+        yield tracker.extend(*events[start : start + _EVENTS].T)
+    if len(events):
+        yield tracker.wait(events[-1, 0] + _LAST_NOTE)
     yield tracker.flush()
 
 

@@ -1,19 +1,26 @@
-"""`streamsmc denoise`: remove the noise from a recording of speech."""
+"""`streamsmc denoise`: remove the noise from speech, recorded or live."""
 
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import click
 
 from streamsmc.audio import Denoised, Denoiser
+from streamsmc.audio.subbands import HOP
 from streamsmc.cli._files import progress_bar
-from streamsmc.formats.audio import AudioReader, write_audio
+from streamsmc.cli._sound import listen, sound_options
+from streamsmc.formats.audio import BLOCK, Sound, write_audio
+from streamsmc.formats.audio_frames import Frame
+from streamsmc.formats.audio_pipes import write_pipe
 from streamsmc.formats.audio_plot import SpectrumPlot
+
+_PATH = click.Path(dir_okay=False, allow_dash=True)
 
 
 @click.command()
-@click.argument("source", metavar="IN", type=click.Path(dir_okay=False))
-@click.argument("target", metavar="OUT", type=click.Path(dir_okay=False))
+@click.argument("source", metavar="[IN]", type=_PATH, required=False)
+@click.argument("target", metavar="OUT", type=_PATH, required=False)
 @click.option(
     "--noise-std",
     type=click.FloatRange(min=0),
@@ -24,37 +31,51 @@ from streamsmc.formats.audio_plot import SpectrumPlot
 @click.option(
     "--plot", type=Path, metavar="PNG", help="Draw the clean signal's time-varying spectrum."
 )
+@sound_options
 def denoise(
-    source: str, target: str, noise_std: float | None, seed: int | None, plot: Path | None
+    source: str | None,
+    target: str | None,
+    noise_std: float | None,
+    seed: int | None,
+    plot: Path | None,
+    microphone: str | None,
+    raw: Frame | None,
 ) -> None:
-    """Remove the noise from speech in a WAV, FLAC, Ogg or MP3 file.
+    """Remove the noise from speech.
 
-    OUT has the length, rate, channels and scale of IN, in the format that its ending names.
+    IN is a WAV, FLAC, Ogg, MP3, M4A, AAC or WebM file, or - for standard input. OUT has its length,
+    rate, channels and scale, in the format that the ending names. OUT may be - for standard
+    output, which is written as the sound comes: as WAV, or with --raw as raw samples.
     """
-    with AudioReader(source) as audio:
-        denoiser = Denoiser(audio.rate, channels=audio.channels, noise_std=noise_std, seed=seed)
-        if noise_std and noise_std >= 1 and audio.subtype not in ("FLOAT", "DOUBLE"):
+    if microphone is not None and target is None:
+        source, target = None, source
+    if target is None or (source is None) == (microphone is None):
+        raise click.UsageError("Give IN and OUT, or --microphone and OUT.")
+    if target == "-" and sys.stdout.isatty():
+        raise ValueError("OUT is - and standard output is a terminal; pipe it to a player")
+    with listen(source, microphone, raw) as sound:
+        denoiser = Denoiser(sound.rate, channels=sound.channels, noise_std=noise_std, seed=seed)
+        if noise_std and noise_std >= 1 and sound.subtype not in ("FLOAT", "DOUBLE"):
             raise ValueError(
                 f"--noise-std is {noise_std:g}, but full scale is 1; "
                 "divide a level in 16-bit counts by 32768"
             )
-        picture = SpectrumPlot(plot, Path(source).name, denoiser.frequencies) if plot else None
-        with (
-            write_audio(target, audio.rate, audio.channels, audio.subtype) as write,
-            progress_bar("Denoising") as show,
-        ):
-            for part in _parts(audio, denoiser, show):
+        picture = SpectrumPlot(plot, Path(sound.name).name, denoiser.frequencies) if plot else None
+        shape = sound.rate, sound.channels, sound.subtype
+        bare = raw.sample_format if raw else ""
+        output = write_pipe(*shape, bare) if target == "-" else write_audio(target, *shape)
+        with output as write, progress_bar("Denoising", not sound.live) as show:
+            for part in _parts(sound, denoiser, show):
                 write(part.samples)
                 if picture:
                     picture.add(part.spectra)
         if picture:
-            picture.save((part.index + len(part.samples)) / audio.rate)
+            picture.save((part.index + len(part.samples)) / sound.rate)
 
 
-def _parts(
-    audio: AudioReader, denoiser: Denoiser, show: Callable[[float], None]
-) -> Iterator[Denoised]:
-    for block in audio.blocks():
+def _parts(sound: Sound, denoiser: Denoiser, show: Callable[[float], None]) -> Iterator[Denoised]:
+    denoiser.flush()  # compiles and loads now, before a microphone is opened
+    for block in sound.blocks(HOP * (sound.rate // 1000) if sound.live else BLOCK):
         yield (part := denoiser.extend(block))
-        show(min(part.index / max(audio.frames, 1), 1))
+        show(sound.share(part.index))
     yield denoiser.flush()

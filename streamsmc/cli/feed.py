@@ -1,7 +1,7 @@
 """`streamsmc feed`: replay a file to a topic."""
 
 import asyncio
-import contextlib
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,15 +10,18 @@ import click
 import numpy as np
 
 from streamsmc.cli._files import file_options, progress_bar, read_series
-from streamsmc.cli._sound import file_frames, is_sound, microphone_frames, send_frames
+from streamsmc.cli._sound import listen, sound_options
 from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
 from streamsmc.daemon.mqtt.connection import connect
-from streamsmc.formats.audio import AudioReader
+from streamsmc.formats.audio import Sound
+from streamsmc.formats.audio_frames import Frame, check, to_bytes
+from streamsmc.formats.audio_input import is_sound
 from streamsmc.formats.documents import MAX_BATCH
 from streamsmc.formats.files.series import FileFormat, Series, open_file
 from streamsmc.formats.messages import pack
 
 _ROWS_AT_ONCE = 2048
+_FRAMES_A_SECOND = 50
 
 
 @click.command()
@@ -45,7 +48,7 @@ _ROWS_AT_ONCE = 2048
     metavar="N",
     help="The most messages a second, or 0 for no limit. [default: 500]",
 )
-@click.option("--microphone", metavar="DEVICE", help="Send sound from this device, or default.")
+@sound_options
 @file_options
 def feed(
     file: str | None,
@@ -56,27 +59,25 @@ def feed(
     batch: int,
     max_rate: float,
     microphone: str | None,
+    raw: Frame | None,
 ) -> None:
     """Replay a table, JSON Lines, a GPX track or sound to a topic.
 
     Each message is JSON, {"time": 1772608089.0, "value": 12.4}, sent at QoS 1. A pipeline reads
-    it with time = "time". FILE may be - for standard input. An audio file, or a microphone in
-    place of FILE, goes as msgpack frames of 20 ms.
+    it with time = "time". FILE may be - for standard input. Sound, from a file, a pipe or a
+    microphone, goes as msgpack frames of 20 ms.
     """
     if not topic or set(topic) & set("+#\0"):
         raise ValueError(f"--topic is {topic!r}; it must be one topic, without + or #")
     if (file is None) == (microphone is None):
         raise click.UsageError("Give either FILE or --microphone.")
     broker = Broker.at(url)
-    if file is None:
-        with contextlib.suppress(KeyboardInterrupt):
-            asyncio.run(send_frames(microphone_frames(str(microphone)), broker, topic))
-        return
-    if is_sound(file):
-        with AudioReader(file) as audio, progress_bar("Sending") as show:
-            seconds = asyncio.run(
-                send_frames(file_frames(audio, speed, max_rate, show), broker, topic)
-            )
+    if file is None or raw or is_sound(file):
+        with (
+            listen(file, microphone, raw) as sound,
+            progress_bar("Sending", not sound.live) as show,
+        ):
+            seconds = asyncio.run(_send_sound(sound, broker, topic, speed, max_rate, show))
         click.echo(f"Sent {seconds:,.1f} s of sound to {topic}.", err=True)
         return
     with open_file(file, file_format) as opened:
@@ -88,6 +89,37 @@ def feed(
 
 # The flags of files come with a FILE that is required, and a microphone needs none.
 next(parameter for parameter in feed.params if parameter.name == "file").required = False
+
+
+async def _send_sound(
+    sound: Sound,
+    broker: Broker,
+    topic: str,
+    speed: float,
+    max_rate: float,
+    show: Callable[[float], None],
+) -> float:
+    """Send each frame when its last sample is due. Returns the seconds of sound sent."""
+    kind = "s16le" if sound.subtype in ("PCM_16", "PCM_U8", "PCM_S8") else "f32le"
+    check(usual := Frame(sound.rate, sound.channels, kind))
+    blocks, sent = sound.blocks(sound.rate // _FRAMES_A_SECOND), 0
+    async with connect(broker) as connection:
+        started = due = time.monotonic()
+        for sequence in itertools.count():
+            # A pipe may be silent for long, and the connection must be kept alive meanwhile.
+            if (block := await asyncio.to_thread(next, blocks, None)) is None:
+                break
+            sent += len(block)
+            paced = started + (speed and sent / sound.rate / speed)
+            due = max(due + (max_rate and 1 / max_rate), paced)
+            await asyncio.sleep(max(due - time.monotonic(), 0))
+            if not np.isnan(block).all():  # the gap in the numbers tells of a lost block
+                frame = usual._replace(samples=to_bytes(block, kind), sequence=sequence)
+                fields = {k: value for k, value in frame._asdict().items() if value is not None}
+                await connection.send(topic, pack(fields, "msgpack"))
+            show(sound.share(sent))
+        await connection.drain()
+    return sent / sound.rate
 
 
 async def _send(

@@ -4,16 +4,18 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 import soundfile
 
-_BLOCK = 8192
+BLOCK = 8192
+READABLE = "WAV, FLAC, Ogg, MP3, M4A, AAC or WebM"
 _LONGEST_HEADER = 16384
 _FORMAT_OF = {"aif": "AIFF", "oga": "OGG", "opus": "OGG", "wave": "WAV"}
 _DEPTHS = ("PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
-_ENDINGS = {"wav", "flac", "ogg", "mp3", "aiff", "au", "caf", "m4a", "aac", *_FORMAT_OF}
+_ENDINGS = {"wav", "flac", "ogg", "mp3", "aiff", "au", "caf", *_FORMAT_OF}
+_ENDINGS |= {"m4a", "m4b", "mp4", "aac", "webm", "weba", "mka"}
 
 
 def named_as_audio(path: str | Path) -> bool:
@@ -27,11 +29,45 @@ class _Sequential(soundfile.SoundFile):
         return False
 
 
-class AudioReader:
-    """WAV, FLAC, Ogg, MP3 or whatever else libsndfile reads, told by content and not by name.
+class Sound:
+    """A source of samples. A `live` one gives them as they happen, and only once.
 
-    `frames` is the length that the header claims, which suits a progress bar and nothing else.
+    `frames` is the length that a header claims, or 0. It suits a progress bar and nothing else.
+    `subtype` is the depth or the codec, in libsndfile's words.
     """
+
+    name: str
+    rate: int
+    channels: int
+    subtype: str
+    frames = 0
+    live = False
+    stopped = False  # set it to have a live one end after the block under way
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        pass
+
+    def blocks(self, size: int = BLOCK) -> Iterator[np.ndarray]:
+        """Arrays [sample, channel] of `size` samples, but for the last."""
+        raise NotImplementedError
+
+    def mono(self, size: int = BLOCK) -> Iterator[np.ndarray]:
+        """The mean of the channels. Non-finite samples are 0."""
+        return (np.where(np.isfinite(b), b, 0).mean(axis=1) for b in self.blocks(size))
+
+    def share(self, samples: int) -> float:
+        """How much of the whole this many samples are, or 0 if that is not known."""
+        return min(samples / self.frames, 1) if self.frames else 0.0
+
+
+class AudioReader(Sound):
+    """WAV, FLAC, Ogg, MP3 or whatever else libsndfile reads, told by content and not by name."""
 
     def __init__(self, source: str | Path | BinaryIO, name: str | None = None) -> None:
         self.name = name or str(source)
@@ -44,24 +80,18 @@ class AudioReader:
             self._file = _Sequential(source)
         except soundfile.LibsndfileError as error:
             raise ValueError(
-                f"{self.name} cannot be read as audio ({_reason(error)}); use WAV, FLAC, Ogg or MP3"
+                f"{self.name} cannot be read as audio ({_reason(error)}); use {READABLE}"
             ) from None
-        self.rate: int = self._file.samplerate
-        self.channels: int = self._file.channels
-        self.frames: int = self._file.frames
-        self.subtype: str = self._file.subtype
+        self.rate, self.channels = self._file.samplerate, self._file.channels
+        self.frames, self.subtype = self._file.frames, self._file.subtype
         if not self.frames and size > _LONGEST_HEADER:  # as left by a recorder that was cut off
             self._file.close()
             raise ValueError(f"{self.name} has {size:,} bytes, but its header says it is empty")
 
-    def __enter__(self) -> "AudioReader":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._file.close()
 
-    def blocks(self, size: int = _BLOCK) -> Iterator[np.ndarray]:
-        """Arrays [sample, channel] of up to `size` samples."""
+    def blocks(self, size: int = BLOCK) -> Iterator[np.ndarray]:
         done = 0
         while True:
             try:
@@ -73,10 +103,6 @@ class AudioReader:
                 return
             done += len(block)
             yield block
-
-    def mono(self, size: int = _BLOCK) -> Iterator[np.ndarray]:
-        """The mean of the channels. Non-finite samples are 0."""
-        return (np.where(np.isfinite(b), b, 0).mean(axis=1) for b in self.blocks(size))
 
 
 @contextlib.contextmanager
@@ -122,8 +148,8 @@ def _append(file: Any, samples: np.ndarray) -> None:
         # libsndfile rounds down, which would turn near silence into a buzz of 0 and -1.
         levels = 2.0 ** (int(file.subtype[4:].lstrip("SU")) - 1)
         samples = np.rint(samples * levels) / levels
-    for start in range(0, len(samples), _BLOCK):  # a long write overflows the Vorbis stack
-        file.write(samples[start : start + _BLOCK])
+    for start in range(0, len(samples), BLOCK):  # a long write overflows the Vorbis stack
+        file.write(samples[start : start + BLOCK])
 
 
 def _reason(error: Any) -> str:

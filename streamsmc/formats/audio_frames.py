@@ -18,7 +18,14 @@ FrameFormat = Literal["pcm", "msgpack", "wav"]
 LOWEST_RATE = 4000
 MOST_SAMPLES_A_SECOND = 192_000  # Over all channels. A stream's memory is in proportion to it.
 _WIDTHS = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4, "u8": 1}
-_WAV_FORMATS = {"PCM_16": "s16le", "PCM_24": "s24le", "PCM_32": "s32le", "PCM_U8": "u8"}
+SUBTYPES = {
+    "s16le": "PCM_16",
+    "s24le": "PCM_24",
+    "s32le": "PCM_32",
+    "f32le": "FLOAT",
+    "u8": "PCM_U8",
+}
+SAMPLE_FORMATS = {subtype: name for name, subtype in SUBTYPES.items()}
 
 
 class Frame(NamedTuple):
@@ -126,7 +133,7 @@ def _read_wav(payload: bytes) -> Frame:
         raise PayloadError("syntax", f"{brief(payload)} is not a WAV file")
     try:
         with AudioReader(io.BytesIO(payload), "the payload") as audio:
-            kept = _WAV_FORMATS.get(audio.subtype, "f32le")
+            kept = SAMPLE_FORMATS.get(audio.subtype, "f32le")
             samples = b"".join(to_bytes(block, kept) for block in audio.blocks())
             return Frame(audio.rate, audio.channels, kept, samples)
     except ValueError as error:

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from streamsmc.formats.audio import AudioReader, write_audio
+from streamsmc.formats.audio import write_audio
+from streamsmc.formats.audio_frames import Frame
+from streamsmc.formats.audio_input import open_sound
 from streamsmc.formats.pictures import BLUE, Picture
 
 _CLICK_RATE = 22_050  # of a click track that has no music under it
@@ -44,12 +46,12 @@ class BeatPlot(Picture):
         figure.savefig(self.path)
 
 
-def write_clicks(path: Path, beats: np.ndarray, music: str | None) -> None:
+def write_clicks(path: Path, beats: np.ndarray, music: str | None, raw: Frame | None) -> None:
     """A mono file with a click on each beat, over the audio file `music` if there is one."""
     blocks: Iterable[np.ndarray]
     with ExitStack() as cleanup:
         if music:
-            audio = cleanup.enter_context(AudioReader(music))
+            audio = cleanup.enter_context(open_sound(music, raw))
             rate, blocks = audio.rate, audio.mono()
         elif (end := beats.max(initial=0)) > _LONGEST:
             raise ValueError(

@@ -33,6 +33,7 @@ def test_writes_a_plot_and_a_click_track(song, tmp_path):
     added = soundfile.read(tmp_path / "clicks.wav")[0] - soundfile.read(song[0])[0].mean(axis=1) / 2
     loud = np.flatnonzero(np.abs(added) > 0.1) / RATE
     starts = loud[np.diff(loud, prepend=-1) > 0.1]
+    assert len(starts) > 10
     np.testing.assert_allclose(starts, np.array(result.stdout.split(), float), atol=0.002)
 
 

@@ -39,7 +39,8 @@ def test_a_file_of_any_length_is_replaced_and_plotted(tmp_path, count):
     assert result.exit_code == 0, result.output
     found = soundfile.read(path)[0]
     assert len(found) == count and (count < 100 or found.std() < 0.004)
-    assert imread(tmp_path / "a.png").std() > 0
+    picture = imread(tmp_path / "a.png")[..., :3]
+    assert count < 100 or np.mean(np.ptp(picture, axis=2) > 0.05) > 0.3  # axes alone are grey
 
 
 def test_a_long_plot_keeps_its_size_and_its_course(tmp_path):
