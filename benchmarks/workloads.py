@@ -93,7 +93,7 @@ WORKLOADS = {
         method: stream(Growth(), growth(30), method=method)
         for method in ("marginal", "two-filter", "map", "map-reverse")
     },
-    "exact": stream(Tracking(), ROAD[:3000], 10, method="exact"),
+    "exact": stream(Tracking(), ROAD[:1000], 10, method="exact"),
     "N-body, direct": pairs(Growth(), "marginal", "direct", 2000),
     "N-body, Gauss transform": pairs(Growth(), "marginal", "fgt", 20_000),
     "N-body, dual-tree sums": pairs(HeavyGrowth(), "marginal", "dual-tree", 5000),
@@ -103,12 +103,12 @@ WORKLOADS = {
         for kind, model in {"switching": SWITCHING, "sampled": SAMPLED}.items()
         for task, options in {"filter": {"lag": 0}, "smoother": {"lag": 20, "block": 100}}.items()
     },
-    "multirate": stream(smc.Multirate(models.Level(0.2), 4), SWELL[:2000], 20, block=20),
+    "multirate": stream(smc.Multirate(models.Level(0.2), 4), SWELL[:300], 20, block=20),
     "tvar": stream(models.TVAR(), SOUND[:4000], 64, block=256),
-    "variable rate, curve": stream(models.Curve(), SWELL[:200], 20, block=5),
-    "variable rate, manoeuvre": stream(models.Manoeuvre(), ROAD[:60], 15, block=5),
+    "variable rate, curve": stream(models.Curve(), SWELL[:60], 20, block=10),
+    "variable rate, manoeuvre": stream(models.Manoeuvre(), ROAD[:20], 10, block=10),
     **{
-        f"learning, {method}": stream(models.Volatility(), RETURNS[:500], 10, learn=method)
+        f"learning, {method}": stream(models.Volatility(), RETURNS[:200], 10, learn=method)
         for method in ("gradient", "em", "liu-west")
     },
     "fit, exact": fitting(),
