@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo quick test lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/streamsmc demo
 
+quick: $(VENV)/.installed-dev
+	$(PYTEST) -m "not slow"
+
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -44,6 +44,14 @@ def mosquitto(tmp_path):
         yield lambda *settings: stack.enter_context(brokers.Mosquitto(tmp_path, *settings))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make quick` leaves out what needs a server or the recordings, and what is marked slow."""
+    for item in items:
+        if {"broker", "mosquitto", "daemons", "data"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _strict((yield))

@@ -19,6 +19,7 @@ WITH_PYTHON = [page for page in PAGES if "```python" in page.read_text()]
 
 
 @pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path, capsys):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     (script := tmp_path / "example.py").write_text("\n".join(blocks))

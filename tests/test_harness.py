@@ -37,6 +37,7 @@ def test_a_bias_fails_and_noise_does_not_hide_it():
         ("pytest.importorskip('not_installed')", None, False),
     ],
 )
+@pytest.mark.slow
 def test_in_ci_only_absent_recordings_excuse_a_test(source, recordings, passes, tmp_path):
     (clone := tmp_path / "clone" / "checks").mkdir(parents=True)
     shutil.copy(TESTS / "conftest.py", clone)

@@ -26,6 +26,7 @@ def table(messages, group, names):
 
 
 @pytest.mark.parametrize("stem", pinned(["killed"]))
+@pytest.mark.slow
 def test_every_stream_of_a_killed_daemon_goes_on_as_recorded(stem, tmp_path):
     pin = read_pin(stem)
     assert checksum(stem) == pin["sha256"]

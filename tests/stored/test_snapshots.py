@@ -42,6 +42,7 @@ def test_it_goes_on_as_recorded(stem):
 
 
 @pytest.mark.parametrize("stem", [s for s in PINS if getattr(CASES[name_of(s)], "seconds", True)])
+@pytest.mark.slow
 def test_a_stream_that_forgot_its_readings_would_be_noticed(stem):
     case = CASES[name_of(stem)]
     case.past(estimator := case.build(), blank=True)
