@@ -64,7 +64,9 @@ def pushing():
 
 
 def fitting(**options):
-    return partial(smc.fit, models.Level(2.0, 2.0, initial_std=50), WALK[:200, 0], iterations=5, **options)
+    return partial(
+        smc.fit, models.Level(2.0, 2.0, initial_std=50), WALK[:200, 0], iterations=5, **options
+    )
 
 
 def pairs(model, method, summation, particles):
