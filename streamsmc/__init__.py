@@ -25,6 +25,7 @@ from streamsmc.modeling.definition import Step, distribution, model
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
+from streamsmc.tables import smooth_table
 
 __all__ = [
     "AccuracyWarning",
@@ -56,5 +57,6 @@ __all__ = [
     "models",
     "simulate",
     "smooth",
+    "smooth_table",
     "variable_rate_model",
 ]

@@ -4,10 +4,13 @@ import difflib
 import importlib
 import pkgutil
 import sys
+import warnings
 from typing import Any
 
 import click
 from numba.core import event
+
+from streamsmc.core.reliability import AccuracyWarning
 
 
 class _Failure(click.ClickException):
@@ -65,10 +68,18 @@ class _Commands(click.Group):
             raise _Failure(str(error)) from error
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """One line, without the place in the code, which means nothing to a command's user."""
+    click.echo(f"Warning: {' '.join(str(message).split())}", err=True)
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="streamsmc")
 @click.pass_context
 def main(context: click.Context) -> None:
     """Online particle smoothing, for files and MQTT feeds."""
+    context.with_resource(warnings.catch_warnings())
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("default", AccuracyWarning)
     if sys.stderr.isatty() and context.invoked_subcommand not in ("demo", "run"):  # Those say so.
         context.with_resource(event.install_listener("numba:compile", _Compiling()))

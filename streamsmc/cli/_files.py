@@ -1,6 +1,7 @@
 """What the commands that read a file share: their flags, the reading, and a progress bar."""
 
 import functools
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,22 @@ def pairs(_: click.Context, option: click.Parameter, texts: Sequence[str]) -> di
     return {name.strip(): value for name, _, value in (text.partition("=") for text in texts)}
 
 
+def limits(text: str) -> tuple[float | None, float | None]:
+    """The ends of LOW:HIGH, of which either may be left out."""
+    try:
+        low, high = (float(end) if end.strip() else None for end in re.split("[:,]", text))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not LOW:HIGH, such as 0:1 or 0.5:") from None
+    return low, high
+
+
+def _valid(_: click.Context, __: click.Parameter, text: str | None) -> tuple | None:
+    low, high = (None, None) if text is None else limits(text)
+    if low is not None and high is not None and not low <= high:
+        raise click.BadParameter(f"{text!r} is empty; give LOW:HIGH, the lower first")
+    return None if text is None else (low, high)
+
+
 def _separator(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
     if text is not None and len(_SEPARATORS.get(text, text)) != 1:
         raise click.BadParameter(f"{text!r} is not one character, tab or space")
@@ -39,8 +56,16 @@ _FLAGS = [
         "--column",
         multiple=True,
         metavar="C",
-        help="The reading: a name, or a number from 1. Repeat it for a vector.",
+        help="The reading: a name, or a number from 1. Repeat it for a vector or for several, "
+        "or give all.",
     ),
+    click.option(
+        "--by",
+        multiple=True,
+        metavar="C",
+        help="The column that names each row's sensor, or none. [default: worked out]",
+    ),
+    click.option("--sheet", metavar="NAME", help="Of a workbook: a name, or a number from 1."),
     click.option(
         "--time-column",
         multiple=True,
@@ -94,6 +119,12 @@ _FLAGS = [
         help="A number that stands for no reading, such as -9999.",
     ),
     click.option(
+        "--valid",
+        metavar="LOW:HIGH",
+        callback=_valid,
+        help="Readings outside this range are missing. Either end may be left out.",
+    ),
+    click.option(
         "--separator",
         metavar="CHAR",
         callback=_separator,
@@ -119,6 +150,9 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
             ),
             sort=take("sort"),
             missing=take("missing"),
+            valid=take("valid"),
+            by=take("by"),
+            sheet=take("sheet"),
             decimal={"point": ".", "comma": ","}.get(take("decimal")),
             separator=take("separator"),
             encoding=take("encoding"),

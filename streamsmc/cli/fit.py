@@ -11,21 +11,14 @@ import click
 import numpy as np
 
 import streamsmc as smc
-from streamsmc.cli._files import file_options, note, pairs, refuse_overwriting
+from streamsmc.cli._files import file_options, limits, note, pairs, refuse_overwriting
 from streamsmc.cli._models import model_options, read_for
 from streamsmc.formats.files.series import FileFormat, open_file
 from streamsmc.learning.fitting import METHODS
 
 
 def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict:
-    found = {}
-    for name, text in pairs(context, option, texts).items():
-        try:
-            lower, upper = (float(end) if end.strip() else None for end in text.split(":"))
-        except ValueError:
-            raise click.BadParameter(f"{text!r} is not LOW:HIGH, such as 0:1 or 0.5:") from None
-        found[name] = lower, upper
-    return found
+    return {name: limits(text) for name, text in pairs(context, option, texts).items()}
 
 
 @click.command()

@@ -1,30 +1,32 @@
 """`streamsmc smooth`: a file in, its estimates out, in constant memory."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from datetime import timedelta
-from itertools import chain
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import timedelta, tzinfo
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import click
-import numpy as np
 
-from streamsmc import Estimates, Smoother, models
+from streamsmc import Smoother, models
 from streamsmc.cli._files import file_options, note, progress_bar, refuse_overwriting
-from streamsmc.cli._models import model_options, read_for, require_inputs
+from streamsmc.cli._models import model_options, require_inputs
+from streamsmc.cli._smoothing import LONG_LAG, WHOLE_ROWS, Smoothing
+from streamsmc.core.durations import parse_duration
+from streamsmc.core.grid import seconds_of
+from streamsmc.formats.files.frames import (
+    OwnTable,
+    Result,
+    estimate_frame,
+    estimate_frames,
+    track_frames,
+)
+from streamsmc.formats.files.output import KINDS, Output
 from streamsmc.formats.files.plot import Plot
-from streamsmc.formats.files.series import Feed, FileFormat, Series, open_file
-from streamsmc.formats.files.writers import write_csv, write_jsonl
-from streamsmc.formats.timestamps import find_zone, parse_duration
+from streamsmc.formats.files.series import FileFormat, Series, SeriesFile, open_file
+from streamsmc.formats.timestamps import find_zone
 from streamsmc.models.registry import DEFAULT
-
-# Without --lag, a file of up to this many rows is smoothed whole, and a longer one in blocks.
-WHOLE_ROWS = 10_000
-LONG_LAG, LONG_BLOCK = 1000, 4000
-
-_ROWS_AT_ONCE = 2048
 
 
 def _lag(_: click.Context, __: click.Parameter, text: str | None) -> int | str | timedelta | None:
@@ -36,6 +38,13 @@ def _lag(_: click.Context, __: click.Parameter, text: str | None) -> int | str |
         raise click.BadParameter(
             f"{text!r} is not a number of rows, a duration such as 10m, auto or all"
         ) from None
+
+
+def _every(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
+    try:
+        return None if text is None else seconds_of(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a duration above 0, such as 1m or 60") from None
 
 
 def _interval(_: click.Context, __: click.Parameter, text: str) -> float | None:
@@ -55,6 +64,12 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
     callback=_lag,
     help="Later rows that an estimate sees: a number, a duration such as 10m, auto or all. "
     f"[default: all, or at least {LONG_LAG} in a file of over {WHOLE_ROWS:,} rows]",
+)
+@click.option(
+    "--every",
+    metavar="DURATION",
+    callback=_every,
+    help="Give estimates on a regular grid, such as 1m, whatever the pace of the readings.",
 )
 @click.option("--block", type=int, metavar="B", help="Estimates made final by one backward pass.")
 @click.option("--max-lag", type=int, help="The most rows that a duration or auto may span.")
@@ -95,8 +110,11 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
 @click.option(
     "--format",
     "kind",
-    type=click.Choice(["csv", "jsonl"]),
+    type=click.Choice(KINDS),
     help="Of the output. [default: by the ending of OUT, or csv]",
+)
+@click.option(
+    "--keep", is_flag=True, help="Write the file's own table, with estimates beside the readings."
 )
 @click.option(
     "--dates", is_flag=True, help="Write times as ISO 8601 in --timezone, not Unix seconds."
@@ -109,108 +127,81 @@ def smooth(
     params: dict[str, Any],
     output: str,
     kind: str | None,
+    keep: bool,
     dates: bool,
+    every: float | None,
     plot: Path | None,
     **flags: Any,
 ) -> None:
-    """Smooth a table, JSON Lines or a GPX track.
+    """Smooth a table, a workbook or a GPS track.
 
     FILE may be - for standard input. With --lag, a pipe that stays open is smoothed as its rows
-    come. The output has a row for each reading: time, then NAME, NAME_std, NAME_lower and
-    NAME_upper for each component of the state.
+    come. The output has a row for each reading: time; NAME, NAME_std, NAME_lower and NAME_upper
+    for each component of the state; erased and reliable. Several columns, and the sensors of a
+    long-form table, are each smoothed by themselves.
     """
     refuse_overwriting(file, "-o", output)
+    out = Output(output, kind)
     if flags["block"] is not None and flags["lag"] in (None, "all"):
         raise ValueError("--block needs a --lag, such as --lag 20")
+    if every and (keep or flags["paths"]):
+        flag = "--keep" if keep else "--paths"
+        raise ValueError(f"{flag} has a row for each reading, so it cannot go with --every")
     options = {
         name: value for name, value in flags.items() if value is not None or name == "interval"
     }
-    lag = options.pop("lag", None)
-    with ExitStack() as stack:
-        follow = lag not in (None, "all") and not (plot or file_format.sort)
-        opened = stack.enter_context(open_file(file, file_format, follow))
+    lag, zone = options.pop("lag", None), find_zone(file_format.time.zone)
+    streams = out.kind in ("csv", "jsonl") and not (plot or keep or file_format.sort)
+    with open_file(file, file_format, streams and lag not in (None, "all")) as opened:
         model = models.load(model_name or ("track" if opened.is_track else DEFAULT), params)
-        # This finds bad options before a long file is read.
-        short = 1 if lag in (None, "all") else min(lag, 1) if isinstance(lag, int) else lag
-        probe = _smoother(model, options | {"lag": short})
-        picture = None
+        smoothing = Smoothing(model, options, lag, every)
+        # These find bad options before a long file is read.
+        probe = smoothing.smoother(rows=1)
+        smoothing.grid(probe)
+        if out.kind == "gpx" and probe.names[:2] != ("latitude", "longitude"):
+            raise ValueError("GPX is for a track, and the readings are not latitude and longitude")
+
         if feed := opened.follow(probe.observation_size, probe.input_names):
             require_inputs(probe, feed.input_names)
-            smoother = _smoother(model, options | {"lag": lag})
+            parts = smoothing.follow(feed)
+            out.write(estimate_frame([part], [""], zone if dates else None) for part in parts)
         else:
-            series = read_for(probe, opened)
-            smoother = _smoother(model, options | _window(lag, len(series)))
+            sensors = _read(opened, probe)
+            if not every:
+                out.require_room(opened.row_count)
             if plot:
-                picture = Plot(series, plot, f"{Path(file).name}: {', '.join(series.names)}")
-
-        out = stack.enter_context(click.open_file(output, "w", encoding="utf-8"))
-        is_jsonl = kind == "jsonl" if kind else output.lower().endswith((".jsonl", ".ndjson"))
-        zone = find_zone(file_format.time.zone) if dates else None
-        with progress_bar("Smoothing", output != "-" or not sys.stdout.isatty()) as show:
-            parts = (
-                _follow(smoother, feed, out)
-                if feed
-                else _estimates(smoother, series, picture, show)
-            )
-            (write_jsonl if is_jsonl else write_csv)(parts, out, zone)
-        out.flush()
-        if smoother.collapses:
-            note(
-                f"no particle explained {smoother.collapses:,} of the readings; "
-                "check the model's parameters, or raise --particles"
-            )
-        if picture:
-            picture.save(options["interval"])
+                series = [each for sensor in sensors for each in sensor]
+                title = Path(file).name + f": {series[0].label}" * (len(series) == 1)
+                smoothing.picture = Plot(series, plot, title)
+            dates = dates or (out.is_binary and sensors[0][0].dated)
+            with (
+                progress_bar("Smoothing", output != "-" or not sys.stdout.isatty()) as show,
+                closing(smoothing.results(sensors, show)) as results,
+            ):
+                _write(results, opened, out, keep, zone if dates else None)
+        note(*smoothing.remarks)
+        if smoothing.picture:
+            smoothing.picture.save(options["interval"])
 
 
-def _window(lag: Any, rows: int) -> dict[str, Any]:
-    if lag is None and rows > WHOLE_ROWS:
-        return {"lag": LONG_LAG, "block": LONG_BLOCK}
-    return {
-        "lag": rows if lag in (None, "all") else min(lag, rows) if isinstance(lag, int) else lag
-    }
+def _read(file: SeriesFile, probe: Smoother) -> list[list[Series]]:
+    """For each sensor of the file, a series for each of its readings."""
+    with progress_bar("Reading") as show:
+        sensors = file.read_all(probe.observation_size, probe.input_names, show)
+    note(*sensors[0].report)
+    require_inputs(probe, sensors[0].input_names)
+    return [sensor.each(probe.observation_size) for sensor in sensors]
 
 
-def _smoother(model: Any, options: dict[str, Any]) -> Smoother:
-    try:
-        return Smoother(model, **options)
-    except ValueError as error:
-        name, _, rest = str(error).partition(" ")
-        if name not in options:
-            raise
-        raise ValueError(f"--{name.replace('_', '-')} {rest}") from None
-
-
-def _estimates(
-    smoother: Smoother, series: Series, picture: Plot | None, show: Callable[[float], None]
-) -> Iterator[Estimates]:
-    """Final estimates, with the times that the file gives."""
-    for chunk in chain(series.chunks(_ROWS_AT_ONCE), [None]):
-        if chunk is None:
-            final = smoother.flush()
-        else:
-            final = smoother.extend(chunk.values, chunk.times, chunk.inputs)
-        show(smoother.count / len(series))
-        if len(final):
-            source = series.read(final.index[0], final.index[-1] + 1)
-            if picture:
-                picture.add(final, source.values)
-            final.time = source.stamps
-            yield final
-
-
-def _follow(smoother: Smoother, feed: Feed, out: IO[str]) -> Iterator[Estimates]:
-    """As `_estimates`. Each part reaches the output before the next rows are waited for."""
-    note("the input is still open, so rows are smoothed in the order that they come")
-    stamps = np.empty(0)
-    for chunk in chain(feed.chunks, [None]):
-        if chunk is None:
-            final = smoother.flush()
-            note(*feed.report.findings())
-        else:
-            note(*feed.report.news())
-            final = smoother.extend(chunk.values, chunk.times, chunk.inputs)
-            stamps = np.append(stamps, chunk.stamps)
-        final.time, stamps = np.split(stamps, [len(final)])
-        yield final
-        out.flush()
+def _write(
+    results: Iterator[Result], file: SeriesFile, out: Output, keep: bool, zone: tzinfo | None
+) -> None:
+    if out.kind == "gpx":
+        out.write(track_frames(results, file))
+    elif keep:
+        table = OwnTable(file, out.kind)
+        separator = file.table.separator if file.table.separator in tuple(";\t|") else ","
+        mark = "." if separator == "," else file.decimal_mark
+        out.write(table.frames(results), table.examples, separator, mark)
+    else:
+        out.write(estimate_frames(results, zone))

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import streamsmc as smc
 from streamsmc.cli import _files, main
-from streamsmc.cli import smooth as command
+from streamsmc.cli._smoothing import WHOLE_ROWS
 from streamsmc.models import Level
 
 TIMES = 1_772_600_000 + np.cumsum(np.random.default_rng(1).integers(1, 9, 60))
@@ -49,7 +49,7 @@ def columns(result):
 def test_the_default_is_the_whole_series():
     found = columns(run(*LEVEL, "--set", "noise=.5"))
     expected = smc.smooth(Level(noise=0.5), YS, TIMES, seed=1, particles=64)
-    assert found.dtype.names == ("time", "level", "level_std", "level_lower", "level_upper")
+    assert found.dtype.names == ("time", *expected.columns(), "erased", "reliable")
     assert_array_equal(found["time"], TIMES)
     for name, values in expected.columns().items():
         assert_array_equal(found[name], values)
@@ -94,11 +94,30 @@ def test_a_clock_step_changes_the_times_and_not_the_estimates():
     assert_array_equal(first["level"], second["level"])
 
 
+@pytest.mark.parametrize("lag", [[], ["--lag", 60]])
+def test_a_grid_and_a_screen_are_those_of_the_library(lag):
+    flags = ["--every", "2s", "--valid", "-3:", "--missing", YS[3], "--method", "exact", *lag]
+    found = columns(run("--model", "level", *flags))
+    expected = smc.smooth(
+        Level(), YS, TIMES, every=2, valid=(-3, None), missing=YS[3], method="exact"
+    )
+    assert (YS < -3).any() and len(found) > 100
+    assert_array_equal(found["time"], expected.time)
+    assert_array_equal(found["level_upper"], expected.upper[:, 0])
+
+
+def test_a_grid_keeps_to_the_files_clock_when_that_steps():
+    times = np.arange(20) * 60 - 630 * (np.arange(20) > 14)
+    text = "time,y\n" + "".join(map("{},{}\n".format, times, YS))
+    found = columns(run(*LEVEL, "--every", "2m", text=text))
+    assert found["time"].tolist() == [*range(0, 841, 120), 360, 480]
+
+
 def test_json_lines_dates_and_a_plot(tmp_path):
     out, plot = tmp_path / "out.jsonl", tmp_path / "plot.png"
     assert run(*LEVEL, "-o", out, "--dates", "--interval", "none", "--plot", plot).stdout == ""
     rows = [json.loads(line) for line in out.read_text().splitlines()]
-    assert (len(rows), list(rows[0])) == (60, ["time", "level", "level_std"])
+    assert (len(rows), list(rows[0])) == (60, ["time", "level", "level_std", "erased", "reliable"])
     assert rows[0]["time"].startswith("2026-03-04T04:53:")
     pixels = imread(plot)
     assert np.sum(pixels[..., 2] - pixels[..., 0] > 0.5) > 1000  # The estimate is a blue line.
@@ -125,7 +144,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         return size
 
     run(*LEVEL)
-    assert peak(7 * command.WHOLE_ROWS) < peak(3 * command.WHOLE_ROWS) + 200_000
+    assert peak(7 * WHOLE_ROWS) < peak(3 * WHOLE_ROWS) + 200_000
 
 
 @pytest.mark.parametrize(
@@ -142,6 +161,14 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         ("--set noise=loud", "noise"),
         ("--column z", "choose from time, y"),
         ("--timezone Mars --time-unit spreadsheet", "not a time zone"),
+        ("--every soon", "a duration above 0"),
+        ("--every 1m --keep", "cannot go with --every"),
+        ("--valid 9:1", "the lower first"),
+        ("--valid 1e5:", "none within --valid"),
+        ("--sheet 2", "is for a workbook"),
+        ("--format gpx", "GPX is for a track"),
+        ("--format xlsx", "give -o"),
+        ("-o out.ods", "write .xlsx"),
         ("--plot out.doc", "use .png"),
         ("-o no/such/folder.csv", "No such file"),
     ],

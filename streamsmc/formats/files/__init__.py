@@ -1,7 +1,7 @@
 """Files in and out. Start at `series`.
 
-    text -> delimited | records | gpx -> columns -> numerals, timecolumn -> spool -> chronology
+    text -> kinds (a reader for each) -> columns -> numerals, timecolumn -> spool -> chronology
 
-Bytes become text, text a table of cells, the chosen columns numbers on disk, and those are put in
-order. `writers` and `plot` take the estimates.
+Bytes become a table of cells, the chosen columns numbers on disk, and those are split by sensor and
+put in order. `frames` lays the estimates out, `output` has them written, and `plot` draws them.
 """

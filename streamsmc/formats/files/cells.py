@@ -8,6 +8,7 @@ from functools import lru_cache
 from streamsmc.formats.files.dates import is_clock, is_date
 from streamsmc.formats.files.numerals import is_number, tidy
 from streamsmc.formats.files.table import Report, Row
+from streamsmc.formats.files.text import LONGEST_LINE
 
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|//|%|```")  # #DIV/0! is a spreadsheet's cell.
 
@@ -20,6 +21,8 @@ def split_rows(
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     elif width == 1:
         lines = (line if line.strip() else "\n" for line in lines)
+    # No one line reaches this limit, so a cell that does has swallowed the lines after it.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE + 1))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     done = 0
     try:

@@ -1,7 +1,8 @@
 """Puts a file's rows in the order in which they were measured.
 
-A row is (stamp, time, line, ...). The stamp is what the file says. The time is what the model
-sees: the same, unless the clock stepped and the stretches on either side had to be joined.
+A row is (stamp, time, line, place, source, ...). The place counts the table's rows from 0, and the
+source numbers the sensors of a table that has several. The stamp is what the file says. The time is
+what the model sees: the same, unless the clock stepped and the stretches had to be joined.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from streamsmc.formats.files.spool import CHUNK, Spool, sort_rows
 from streamsmc.formats.files.table import Report
 
-STAMP, TIME, LINE, DATA = range(4)
+STAMP, TIME, LINE, PLACE, SOURCE, DATA = range(6)
 
 _YEAR = 365 * 86400.0
 _NEARBY = 8  # Rows on either side that tell a misplaced row from a step of the clock.
@@ -33,7 +34,7 @@ def put_in_order(spool: Spool, dated: bool, sort: bool, report: Report) -> Spool
     if repeats:
         report.say(
             f"{repeats:,} of the rows repeat the time before, and all are used; "
-            "if they are from several sensors, pick one with --where"
+            "if they are from several sensors, name their column with --by"
         )
     if downs > ups:
         spool.reverse()
@@ -129,7 +130,7 @@ def _joined(
         was_unset = dated & (steps > 20 * _YEAR) & (np.abs(before) < _YEAR) & (interval < 86400)
         stepped = (steps < 0) | was_unset
         for line in chunk[stepped, LINE]:
-            report.count("the clock steps here; if not, see --sort, --timezone or --where", line)
+            report.count("the clock steps here; if not, see --sort, --timezone or --by", line)
         offsets = offset + np.cumsum(np.where(stepped, interval - steps, 0))
         chunk[:, TIME] += offsets
         offset = offsets[-1]

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,11 +16,12 @@ TIME_WORDS = frozenset(
     ["time", "timestamp", "datetime", "date", "t", "ts", "tst", "epoch", "unix", "unixtime", "utc"]
 ) | {"year", "seconds", "secs", "millis", "elapsed", "zeit", "datum", "jahr", "fecha", "temps"}
 LABEL_WORDS = frozenset(["id", "index", "idx", "no", "nr", "row", "unnamed", "label", "flag"])
-_SOURCE_WORDS = frozenset(["sensor", "device", "entity", "station", "name", "topic", "field"])
+VALUE_NAMES = (["value"], ["state"])
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _ALIASES = {
-    "latitude": ("latitude", "lat"),
-    "longitude": ("longitude", "lon", "lng", "long"),
+    "latitude": ("latitude", "lat", "latitudee7", "gpslatitude"),
+    "longitude": ("longitude", "lon", "lng", "long", "longitudee7", "gpslongitude"),
+    "elevation": ("elevation", "ele", "altitude", "alt", "height"),
     "accuracy": ("accuracy", "acc", "gps accuracy", "horizontal accuracy"),
 }
 
@@ -155,14 +155,14 @@ def guess_time(columns: Sequence[Column], spare: int, report: Report) -> list[Co
 
 def guess_position(columns: Sequence[Column]) -> list[Column]:
     """Latitude and longitude, if both are there."""
-    found = [_by_alias(columns, name) for name in ("latitude", "longitude")]
+    found = [by_alias(columns, name) for name in ("latitude", "longitude")]
     return [column for column in found if column] if all(found) else []
 
 
 def guess_readings(columns: Sequence[Column], size: int | None, report: Report) -> list[Column]:
     """`size` columns of readings. With no size, a position that moves, or else one column."""
     numeric = [column for column in columns if column.kind == "number"]
-    called_value = [column for column in numeric if column.words in (["value"], ["state"])]
+    called_value = [column for column in numeric if column.words in VALUE_NAMES]
     position = guess_position(numeric)
     moves = any(column.varies for column in position) or len(numeric) == 2
     if position and (size == 2 or (size is None and moves and not called_value)):
@@ -179,10 +179,8 @@ def guess_readings(columns: Sequence[Column], size: int | None, report: Report) 
         )
 
     def unlikely(column: Column) -> tuple[bool, ...]:
-        is_label = bool(LABEL_WORDS.intersection(column.words)) or "#" in column.name
-        is_time = column.runs_one_way and bool(TIME_WORDS.intersection(column.words))
         return (
-            is_label or is_time,
+            _is_label_or_time(column),
             not column.name,
             column in position,
             column.counts,
@@ -198,17 +196,22 @@ def guess_readings(columns: Sequence[Column], size: int | None, report: Report) 
     return chosen
 
 
-def warn_of_mixture(columns: Sequence[Column], report: Report) -> None:
-    """Readings of several sensors, taken as one series, would give an estimate of none."""
-    for column in columns:
-        is_source = column.words[-1:] == ["id"] or (
-            column.kind == "text" and _SOURCE_WORDS.intersection(column.words)
-        )
-        if is_source and 1 < len(set(column.sample) - {""}) <= len(column.sample) / 3:
-            report.say(
-                f"{column.label} varies, and all rows are taken as one series; "
-                f"pick one with --where {shlex.quote(f'{column.label}={column.sample[0]}')}"
+def require_degrees(readings: Sequence[Column]) -> None:
+    """Refuse a position in another unit, every fix of which would be taken as missing."""
+    is_position = list(readings) == guess_position(readings)
+    for column, limit in zip(readings if is_position else (), (90, 360), strict=False):
+        if len(column.numbers) and (usual := np.median(np.abs(column.numbers))) > limit:
+            raise ValueError(
+                f"{column.label} is about {usual:.8g}, which is not degrees; convert the position"
             )
+
+
+def all_readings(columns: Sequence[Column]) -> list[Column]:
+    """Each column of numbers that is no label or time, and each that may yet hold some."""
+    found = [c for c in columns if c.kind == "number" or (c.kind == "empty" and c.name)]
+    if not (found := [column for column in found if not _is_label_or_time(column)]):
+        raise ValueError("beside the time there is no column of numbers")
+    return found
 
 
 def find_inputs(
@@ -224,18 +227,26 @@ def find_inputs(
     for name in names:
         if name in given:
             found[name] = find(columns, given[name], "--input")
-        elif column := _by_alias([c for c in columns if c.kind == "number"], name):
+        elif column := by_alias([c for c in columns if c.kind == "number"], name):
             report.say(f"the model's input {name} is read from {column.label}")
             found[name] = column
     return found
 
 
-def _by_alias(columns: Sequence[Column], name: str) -> Column | None:
+def by_alias(columns: Sequence[Column], name: str) -> Column | None:
+    """The column that is called `name`, or something that usually means it."""
     aliases = [words_in(alias) for alias in _ALIASES.get(name, (name,))]
-    units = ("m", "deg", "degrees")
+    units = {"m", "deg", "degree", "degrees", "dd", "decimal", "e7"}
+    if name in ("latitude", "longitude"):
+        units |= {"gps", "n", "s", "e", "w", "north", "south", "east", "west", "ddmm", "dms"}
     exact = [c for c in columns if [word for word in c.words if word not in units] in aliases]
     nested = [c for c in columns if c.words[-1:] in aliases and name in ("latitude", "longitude")]
     return next(iter([c for c in columns if c.words in aliases] + exact + nested), None)
+
+
+def _is_label_or_time(column: Column) -> bool:
+    is_label = bool(LABEL_WORDS.intersection(column.words)) or "#" in column.name
+    return is_label or (column.runs_one_way and bool(TIME_WORDS.intersection(column.words)))
 
 
 def _is_epoch(column: Column) -> bool:

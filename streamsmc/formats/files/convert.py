@@ -7,10 +7,12 @@ from time import monotonic
 
 import numpy as np
 
+from streamsmc.core.screening import Screen
 from streamsmc.formats.files.chronology import DATA
 from streamsmc.formats.files.columns import Column
 from streamsmc.formats.files.numerals import Numerals, is_missing, is_number
 from streamsmc.formats.files.pipe import Pipe
+from streamsmc.formats.files.sources import Sources
 from streamsmc.formats.files.spool import CHUNK
 from streamsmc.formats.files.table import Report, Row, plain_name
 from streamsmc.formats.files.timecolumn import TimeReader
@@ -25,7 +27,8 @@ def convert(
     parts: Sequence[Column],
     time: TimeReader | None,
     data: Sequence[tuple[Column, Numerals] | None],
-    missing: Sequence[float],
+    screens: Sequence[Screen],
+    sources: Sources,
     report: Report,
     pipe: Pipe | None = None,
 ) -> Iterator[np.ndarray]:
@@ -33,7 +36,7 @@ def convert(
 
     If the rows come from a `pipe`, a chunk does not wait for more of them.
     """
-    done = 0
+    done = seen = 0
     while batch := list(_arrived(rows, pipe) if pipe else islice(rows, CHUNK)):
         lines, cells = zip(*batch, strict=True)
         if time is None:
@@ -48,7 +51,10 @@ def convert(
             report.leave_out(why, lines[row])
 
         chunk = np.full((len(batch), DATA + len(data)), np.nan)
-        chunk[:, :DATA] = np.column_stack([stamps, stamps, lines])
+        places, seen = seen + np.arange(len(batch)), seen + len(batch)
+        chunk[:, :DATA] = np.column_stack(
+            [stamps, stamps, lines, places, sources.number(cells, keep)]
+        )
         for at, source in enumerate(data, DATA):
             if source is None:
                 continue
@@ -57,7 +63,7 @@ def convert(
             for row in faults:
                 if keep[row]:
                     report.count(f"{column.label} is not a number, so it is missing", lines[row])
-            numbers[np.isin(numbers, missing)] = np.nan
+            screens[at - DATA].blank(numbers)
             fillers = numbers[np.isin(numbers, _COMMON_FILLERS)]
             if len(fillers):
                 report.say(f"{fillers[0]:g} is taken as a reading; if it is none, see --missing")

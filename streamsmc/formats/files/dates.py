@@ -60,7 +60,7 @@ def find_order(cells: Iterable[str]) -> str:
         last = match.group(1, 3, 4)
         if len(last[0]) == 4:
             return "dmy"
-        days = {order: day for order in spans if (day := _day(last, order))}
+        days = {order: day for order in spans if (day := day_of(last, order))}
         if match[2] == "." and "dmy" in days:  # Nobody who writes dots puts the month first.
             days.pop("mdy", None)
         if len(days) == 1:
@@ -144,7 +144,7 @@ def _bare(cell: str) -> str:
     return _WEEKDAY.sub("", tidy(cell))
 
 
-def _day(parts: Sequence[str], order: str) -> date | None:
+def day_of(parts: Sequence[str], order: str) -> date | None:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
     try:
@@ -155,7 +155,7 @@ def _day(parts: Sequence[str], order: str) -> date | None:
 
 def _moment(text: str, order: str) -> datetime:
     if match := _NUMERIC.fullmatch(text):
-        day = _day(match.group(1, 3, 4), "ymd" if len(match[1]) == 4 else order)
+        day = day_of(match.group(1, 3, 4), "ymd" if len(match[1]) == 4 else order)
         if day is None:
             raise ValueError(text)
         clock = re.sub(r"^(\d\d?)\.(\d\d)(?:\.(\d\d))?", _with_colons, match[5] or "00:00")

@@ -11,6 +11,7 @@ from streamsmc.formats.files.layout import (
     find_header,
     find_separator,
     first_row,
+    is_table,
     may_be_fractions,
     name_short_header,
 )
@@ -53,6 +54,11 @@ def read_delimited(
             names = name_short_header(names, sample, header_line)
     names = names or [""] * width
     start = first_row(head[: first - 1], chosen, header_line, width)
+    if not (wanted or separator or is_table(head, chosen, body, start, names)):
+        raise ValueError(
+            "this is not a table: few of its lines are rows of numbers. If it is one, give "
+            "--separator or --column"
+        )
 
     def rows(report: Report) -> Iterator[Row]:
         lines = text.lines()

@@ -50,7 +50,7 @@ def find_body(head: list[str], separator: str) -> list[Row]:
         (number, cells)
         for number, line in enumerate(head, 1)
         if not COMMENT.match(line)
-        for _, cells in split_rows([line], separator)
+        for _, cells in split_rows([line], separator, number - 1)
         if any(map(is_datum, cells))
     ]
     if not rows:
@@ -117,6 +117,32 @@ def first_row(above: list[str], separator: str, header_line: int, width: int) ->
         if len(cells) == width and is_value:
             return number
     return len(above) + 1
+
+
+def is_table(
+    head: list[str], separator: str, body: list[Row], start: int, names: list[str]
+) -> bool:
+    """Whether the rows in `body` are what the file is, and not lines of a text that look alike."""
+    content = [(n, line) for n, line in enumerate(head, 1) if line.strip(separator + ' \n"')]
+    content = [(n, line) for n, line in content if not COMMENT.match(line)]
+    above = sum(number < start for number, _ in content)
+    regular = {number for number, _ in body}
+    odd = (next(split_rows([s], separator))[1] for n, s in content[above:] if n not in regular)
+    strays = sum(2 * _share_of_data(cells) < 1 for cells in odd)
+    plain = sum(_share_of_data(cells) for _, cells in body) / len(body)
+    has_time = any(is_date(cell) or is_clock(cell) for cell in body[0][1]) or any(
+        TIME_WORDS.intersection(words_in(name)) for name in names if len(name) < 40
+    )
+    if has_time:  # A program's log has times too, but its lines differ in their words.
+        return separator != " " or plain > 0.5 or strays <= len(body) / 4 + 3
+    is_long_and_plain = plain > 0.9 and len(body) >= 5
+    return is_long_and_plain or (
+        above + strays <= len(body) / 4 + 3 and (separator != " " or plain > 0.5)
+    )
+
+
+def _share_of_data(cells: list[str]) -> float:
+    return sum(is_datum(cell) or is_missing(cell) for cell in cells) / max(len(cells), 1)
 
 
 def may_be_fractions(sample: list[list[str]]) -> bool:

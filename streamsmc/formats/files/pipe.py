@@ -42,8 +42,11 @@ class Pipe:
         with open(self._copy.fileno(), "ab", closefd=False) as copy:
             copy.writelines(chain([self._held], _chunks(self._descriptor)))
 
-    def lines(self, encoding: str) -> Iterator[str]:
-        """The lines of the copy, then each later one when it is complete. None is kept."""
+    def lines(self, encoding: str, longest: int) -> Iterator[str]:
+        """The lines of the copy, then each later one when it is complete. None is kept.
+
+        One that grows past `longest` characters comes in pieces.
+        """
         decoder = io.IncrementalNewlineDecoder(
             codecs.getincrementaldecoder(encoding)("replace"), True
         )
@@ -54,6 +57,9 @@ class Pipe:
             self._waiting.extend(whole)
             while self._waiting:
                 yield self._waiting.popleft() + "\n"
+            if len(rest) > longest:
+                yield rest
+                rest = ""
         if rest := rest + decoder.decode(b"", True):
             yield rest
 

@@ -6,17 +6,21 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from streamsmc.formats.files.table import Report, Row, Table, plain_name
+from streamsmc.formats.files.columns import TIME_WORDS
+from streamsmc.formats.files.table import Report, Row, Table, plain_name, words_in
 from streamsmc.formats.files.text import Text
 
 REMARKS = ("#", "//", "```")
 
+LARGEST_DOCUMENT = 1 << 28  # bytes; it is held in memory, at about ten times that
+
 _SAMPLE = 1000
+_GEOJSON = ("FeatureCollection", "Feature", "LineString", "MultiLineString", "Polygon")
 
 
 def read_records(text: Text, wanted: Sequence[str]) -> Table:
     """The columns are the keys of the first records, and of later ones until all `wanted` occur."""
-    whole = _whole_document(text)
+    whole = _whole_document(text, wanted)
 
     def records(report: Report) -> Iterator[tuple[int, dict[str, str]]]:
         if whole is not None:
@@ -47,27 +51,38 @@ def read_records(text: Text, wanted: Sequence[str]) -> Table:
     return Table(["" if name.isdecimal() else name for name in names], rows)
 
 
-def _whole_document(text: Text) -> list[Any] | None:
+def _whole_document(text: Text, wanted: Sequence[str]) -> list[Any] | None:
     """The records of a file that is one JSON value. None for JSON Lines, which is streamed."""
-    lines = (line for line in text.lines() if line.strip() and not line.startswith(REMARKS))
+    lines = (line for line in text.lines(True) if line.strip() and not line.startswith(REMARKS))
     head = [next(lines, "") for _ in range(2)]
-    if head[1] and all(re.match(r'\{\s*"|\[\s*[-\d"]', line) for line in head[:2]):
+    if (
+        head[0].endswith("\n")
+        and head[1]
+        and all(re.match(r'\{\s*"|\[\s*[-\d"]', line) for line in head[:2])
+    ):
         return None
     text.finish()
-    try:
-        document = from_json(
-            "".join("\n" if row.startswith(REMARKS) else row for row in text.lines())
+    if text.size > LARGEST_DOCUMENT:
+        raise ValueError(
+            f"one JSON document may have at most {LARGEST_DOCUMENT >> 20} MB; "
+            "write it as JSON Lines, a record on each line"
         )
+    try:
+        document = from_json(re.sub(r"(?m)^(#|//|```).*", "", "".join(text.lines(True))))
     except ValueError as error:
         hint = "" if head[0].isascii() else "; if the text is in a code page, give --encoding"
         raise ValueError(f"this is neither JSON nor JSON Lines: {error}{hint}") from None
     if isinstance(document, list):
         return document
+    if document.get("type") in _GEOJSON and not wanted:
+        raise ValueError("this is GeoJSON, not a table; export the track as GPX")
     arrays = {name: value for name, value in document.items() if isinstance(value, list)}
     if len(arrays) == 1:
         return next(iter(arrays.values()))
     if len(set(map(len, arrays.values()))) == 1:
         return [dict(zip(arrays, row, strict=True)) for row in zip(*arrays.values(), strict=True)]
+    if not wanted and not any(TIME_WORDS.intersection(words_in(name)) for name in document):
+        raise ValueError("this JSON is not a table: it holds no array of records")
     return [document]
 
 

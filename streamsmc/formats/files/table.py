@@ -4,11 +4,15 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 _LINES_SHOWN = 5
+_MOST_REMARKS = 30
 
 Row = tuple[int, list[str]]  # The line on which it stands, and a cell for each column.
+Frame = dict[str, np.ndarray | list[Any]]  # Consecutive rows of the output, by column.
 
 
 class Report:
@@ -22,7 +26,7 @@ class Report:
         self._lines: defaultdict[str, list[int]] = defaultdict(list)
 
     def say(self, remark: str) -> None:
-        if remark not in self._remarks:
+        if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
             self._remarks.append(remark)
 
     def count(self, what: str, line: int) -> None:
@@ -61,6 +65,7 @@ class Table(NamedTuple):
     names: list[str]
     rows: Callable[[Report], Iterator[Row]]
     separator: str = ""
+    decimal: str | None = None  # The mark, where the format fixes it.
 
 
 def plain_name(name: str) -> str:

@@ -141,7 +141,7 @@ def test_a_last_line_of_words_is_no_reading_even_without_times(read):
     assert_array_equal(read("v\n1\nERR\n3\n2\nEND\n").values, [1, nan, 3, 2])
 
 
-def test_a_filler_is_pointed_out_and_can_be_declared_missing(read):
+def test_a_filler_is_never_one_series_and_can_be_declared_missing(read):
     text = "time,v\n1,5\n2,-9999\n"
     assert "--missing" in read(text).notes
     assert_array_equal(read(text, missing=[-9999]).values, [5, nan])
@@ -149,7 +149,9 @@ def test_a_filler_is_pointed_out_and_can_be_declared_missing(read):
 
 def test_a_mixture_of_sensors_is_pointed_out(read):
     text = "entity_id,state,time\n" + "".join(f"{'ab'[at % 2]},{at % 2},{at}\n" for at in range(9))
-    assert "--where entity_id=a" in read(text).notes
+    with pytest.raises(ValueError, match="--where entity_id=a"):
+        read(text)
+    assert len(read(text, by=["none"]).values) == 9
     picked = read(text, where={"entity_id": "b"})
     assert (picked.values, picked.notes) == ([1] * 4, "")
 
@@ -214,7 +216,7 @@ def test_gpx(read):
         ('{"a": "\\x"}\n' * 2, {}, "no line is a JSON record"),
         (b"PK\x03\x04", {}, "workbook"),
         (b"\x1f\x8b\x08", {}, "gzip"),
-        ("<html><p></html>", {}, "line 1 is not XML"),
+        ("<gpx><p></gpx>", {}, "line 1 is not XML"),
         ("year,v\n1871,\n1872,\n", {}, "--column"),
         (table(row="{iso},{c}\n"), {}, "decimal comma"),
         (table("time,v,note\n", "{iso},{v},x\n").replace(",x", ',"x', 1), {}, "line 2 opens"),
