@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = ["speed", "overheads", "methods", "nbody", "marginalized", "sensor", "learning", "speech"]
-NAMES += ["beats", "files", "daemon", "shards", "capacity", "faults", "soak", "fuzz"]
+NAMES += ["beats", "files", "daemon", "clients", "shards", "capacity", "faults", "soak", "fuzz"]
 
 failed = []
 for name in sys.argv[1:] or NAMES:

@@ -1,172 +1,153 @@
-"""What a stream and a reading cost, and from that what 100,000 streams need.
+"""100,000 streams in one daemon: its memory, its waits, and how it comes back from SIGKILL.
 
-    python -m benchmarks.capacity [--model sensor] [--streams 400] [--write]
+    python -m benchmarks.capacity [--streams 100000] [--period 60] [--history 64] [--write]
 
-`--write` puts the tables into docs/capacity.md. Costs are CPU time, so they count no waiting.
-Each stream gets one reading at a time, as slow sensors give them. Linux only.
+Every stream is first given a history, in one message. Then each sends a reading every `period`
+seconds, and the daemon is killed while they do. `--write` puts the tables into docs/capacity.md.
+It takes about a quarter of an hour, and needs Linux.
 """
 
 import argparse
+import asyncio
 import contextlib
 import io
-import math
-import os
 import re
 import sqlite3
+import sys
 import tempfile
+import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import msgpack
 
 import streamsmc as smc
+from benchmarks.load import Load, cpu_seconds, value
 from benchmarks.timing import print_table
-from tests.brokers import Client, Mosquitto, wait_until
-from tests.daemon.harness import ROOT, Daemon, payloads, series
+from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.messages import OutgoingMessage
+from streamsmc.daemon.mqtt.connection import connect
+from tests.brokers import Mosquitto
+from tests.daemon.harness import ROOT, START, Daemon
 
-WARM = 300  # Readings, by which a stream's memory has stopped growing.
-ROUNDS = 25
-STREAMS = 100_000
-PERIODS = (60, 10, 1)  # Seconds between a stream's readings.
-LOAD = 0.5  # Of a core: the rest is for bursts, and for catching up.
-SNAPSHOT_EVERY = 100
-OUTAGE = 300
-
-
-def cpu(process):
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+KEYS = {"subscribe": "many/in/+", "publish": "many/out/{1}", "value": "v", "time": "t"}
+KEYS |= {"encoding": "json"}
+CAUGHT_UP = 1.0  # Seconds: the age of the oldest unanswered reading.
+MOST_BYTES, MOST_SECONDS = 4e9, 60
 
 
-def resident(process):
-    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * os.sysconf(
-        "SC_PAGESIZE"
-    )
+def note(text):
+    print(time.strftime("%X"), text, file=sys.stderr, flush=True)
 
 
-def measure(folder, model, count):
-    topics, cost = [f"in/{stream:06}" for stream in range(count)], SimpleNamespace()
-    times, values = series(WARM + 2 * ROUNDS)
-    singles = payloads(times, values)[WARM:]
-    keys = {"model": model, "params": None, "particles": None, "lag": 10, "timeout": "never"}
-
-    def send(payload):
-        for topic in topics:
-            sent = client.paho.publish(topic, payload, qos=1)
-        sent.wait_for_publish()
-
-    def each(daemon, rounds):
-        """The daemon's and the broker's CPU seconds for one message."""
-        before = cpu(daemon.process), cpu(server.process)
-        for payload in rounds:
-            heard = len(client.messages)
-            send(payload)
-            wait_until(lambda heard=heard: len(client.messages) >= heard + 2 * count)
-        after = cpu(daemon.process), cpu(server.process)
-        return [(b - a) / (count * len(rounds)) for a, b in zip(before, after, strict=True)]
-
-    def start(layout="rows", **limits):
-        return Daemon(folder, server.url, keys | {"layout": layout}, limits={"threads": 1} | limits)
-
-    with Mosquitto(folder) as server, Client(server.port, "out/#") as client:
-        with start("columns") as daemon:
-            cost.process = resident(daemon.process)
-            send(msgpack.packb({"t": times[:WARM].tolist(), "v": values[:WARM].tolist()}))
-            daemon.reach(count * WARM, "estimates_total", kind="filtered")
-            cost.stream = (resident(daemon.process) - cost.process) / count
-            daemon.stop()
-        with start() as daemon:
-            each(daemon, singles[:1])
-            cost.reading, cost.broker = each(daemon, singles[1:ROUNDS])
-            before, heard = cpu(daemon.process), len(client.messages)
-            for _ in range(ROUNDS):
-                send(b"{}")
-            client.publish(topics[0], singles[ROUNDS])  # Its estimates show that the rest are done.
-            wait_until(lambda: len(client.messages) >= heard + 2)
-            cost.skip = (cpu(daemon.process) - before) / (count * ROUNDS)
-            daemon.stop()
-        with start(active_streams=1) as daemon:
-            cost.parked, _ = each(daemon, singles[ROUNDS + 1 : ROUNDS + 4])
-            daemon.stop()
-        cost.snapshot, cost.entry = stored(daemon.database)
-    with Mosquitto(folder) as server, Client(server.port) as client:
-        with Client(server.port, "in/+"):
-            before = resident(server.process)
-        for payload in singles[:ROUNDS]:
-            send(payload)
-        cost.queued = (resident(server.process) - before) / (count * ROUNDS)
-    return cost
+async def give_history(url, daemon, streams, length):
+    times = [START + number for number in range(length)]
+    async with connect(Broker(url=url, protocol="3.1.1")) as sensors:
+        for first in range(0, streams, 1000):
+            some = range(first, min(first + 1000, streams))
+            rows = {stream: [value(stream, number) for number in range(length)] for stream in some}
+            payloads = {stream: msgpack.packb({"t": times, "v": v}) for stream, v in rows.items()}
+            sensors.publish([OutgoingMessage(f"many/in/{s}", p) for s, p in payloads.items()])
+            await sensors.drain()
+            while daemon.metric("estimates_total", kind="filtered") < first * length:
+                await asyncio.sleep(0.2)
+    while daemon.metric("estimates_total", kind="filtered") < streams * length:
+        await asyncio.sleep(0.2)
 
 
-def stored(path):
-    """Bytes of the file for a snapshot, and for a journal entry of one reading."""
-    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as database:
-
-        def freed(deletion):
-            database.execute("VACUUM")
-            [(before,)] = database.execute("PRAGMA page_count")
-            rows = database.execute(deletion).rowcount
-            database.execute("VACUUM")
-            [(after,)], [(size,)] = (
-                database.execute(f"PRAGMA page_{n}") for n in ("count", "size")
-            )
-            return (before - after) * size / rows
-
-        return freed("DELETE FROM snapshots"), freed("DELETE FROM journal WHERE weight = 1")
+async def catch_up(load, rate):
+    """Keep the pace until no reading has waited for long."""
+    await load.pace(rate, CAUGHT_UP)
+    while time.perf_counter() - next(iter(load.unanswered.values()), float("inf")) > CAUGHT_UP:
+        await load.pace(rate, CAUGHT_UP)
 
 
-def report(cost, model):
+async def measure(server, daemon, options):
+    rate, period, found = options.streams / options.period, options.period, {}
+    async with Load("many", options.streams, options.history).connected(server.url) as load:
+        note("loading every stream")
+        await load.pace(rate, period)
+        await catch_up(load, rate)
+        load.take_waits()
+        note("the steady state")
+        pids = {"daemon": daemon.process.pid, "broker": server.process.pid}
+        before = {name: cpu_seconds(pid) for name, pid in pids.items()}
+        await load.pace(rate, period)
+        found |= {name: (cpu_seconds(pid) - before[name]) / period for name, pid in pids.items()}
+        found["waits"], found["memory"] = load.take_waits(), daemon.memory("VmHWM")
+        found["active"] = daemon.metric("streams", state="active")
+
+        note("SIGKILL")
+        killed = time.perf_counter()
+        daemon.kill()
+        restart = asyncio.create_task(asyncio.to_thread(daemon.start))
+        while not restart.done():
+            await load.pace(rate, 0.25)
+        await restart
+        found["ready"] = time.perf_counter() - killed
+        await load.pace(rate, period)  # Each stream is loaded by its next reading.
+        await catch_up(load, rate)
+        await load.settle()
+        found["longest"] = max(load.waits)
+        found["memory"] = max(found["memory"], daemon.memory("VmHWM"))
+        found["disk"], found["readings"] = daemon.metric("state_bytes"), load.sent
+    return found
+
+
+def mean_snapshot(database):
+    with contextlib.closing(sqlite3.connect(database)) as opened:
+        return opened.execute("SELECT avg(length(data)) FROM snapshots").fetchone()[0] or 0.0
+
+
+def report(found, options):
+    rate = options.streams / options.period
+    each = (found["memory"] - found["empty"]) / options.streams
     print_table(
-        [f"Cost, for `{model}` with lag 10", "Measured"],
         [
-            ["CPU for a reading and its two estimates", f"{cost.reading * 1e6:,.0f} µs"],
-            ["The same, if its stream must be loaded and parked", f"{cost.parked * 1e6:,.0f} µs"],
-            ["CPU for a message that a shard ignores", f"{cost.skip * 1e6:,.0f} µs"],
-            ["Mosquitto's CPU for a reading and its estimates", f"{cost.broker * 1e6:,.0f} µs"],
-            ["Memory of a daemon without streams", f"{cost.process / 1e6:,.0f} MB"],
-            ["Memory of an active stream", f"{cost.stream / 1e3:,.0f} kB"],
-            ["Mosquitto's memory for a queued reading", f"{cost.queued:,.0f} bytes"],
-            ["Disk for a snapshot", f"{cost.snapshot / 1e3:,.1f} kB"],
-            ["Disk for a journal entry", f"{cost.entry:,.0f} bytes"],
+            f"{options.streams:,} `{options.model}` streams, {rate:,.0f} readings a second",
+            "Measured",
+        ],
+        [
+            ["Streams in memory", f"{found['active']:,.0f}"],
+            ["Readings in the run, none without its estimate", f"{found['readings']:,}"],
+            ["Peak memory", f"{found['memory'] / 1e9:.2f} GB"],
+            ["Of that, the daemon without streams", f"{found['empty'] / 1e6:.0f} MB"],
+            ["And each stream", f"{each / 1e3:.1f} kB"],
+            ["State directory", f"{found['disk'] / 1e9:.2f} GB"],
+            ["A snapshot", f"{found['snapshot'] / 1e3:.1f} kB"],
+            ["The daemon's load, in cores", f"{found['daemon']:.2f}"],
+            ["Mosquitto's load, in cores", f"{found['broker']:.2f}"],
+            ["Median and 99th-percentile wait", "{:.3g} and {:.3g} ms".format(*found["waits"])],
+            ["From SIGKILL until `/readyz` succeeds", f"{found['ready']:.1f} s"],
+            ["The longest wait that the kill caused", f"{found['longest']:.1f} s"],
         ],
     )
-    plans = [plan(cost, STREAMS / period) for period in PERIODS]
-    header = [f"{STREAMS:,} streams, a reading every", *(f"{period} s" for period in PERIODS)]
-    print_table(header, [[name, *(each[name] for each in plans)] for name in plans[0]])
-
-
-def plan(cost, rate):
-    shards = math.ceil(rate * cost.reading / LOAD)
-    spare = LOAD - rate * cost.skip
-    hashed = math.ceil(rate * (cost.reading - cost.skip) / spare) if spare > 0 else "Cannot keep up"
-    disk = 2 * STREAMS * (cost.snapshot + SNAPSHOT_EVERY * cost.entry)
-    return {
-        "Readings a second": f"{rate:,.0f}",
-        "Shards of one core, split by filter": shards,
-        "Or split by hash": 1 if shards == 1 else hashed,
-        "Memory of all shards, GB": f"{(shards * cost.process + STREAMS * cost.stream) / 1e9:.1f}",
-        "Disk, GB": f"{disk / 1e9:.1f}",
-        "Mosquitto's load, in cores": f"{rate * cost.broker:.2f}",
-        "Messages queued in an outage": f"{rate * OUTAGE:,.0f}",
-        "Their memory at the broker, GB": f"{rate * OUTAGE * cost.queued / 1e9:.1f}",
-    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=smc.models.DEFAULT)
-    parser.add_argument("--streams", type=int, default=400)
+    parser.add_argument("--streams", type=int, default=100_000)
+    parser.add_argument("--period", type=float, default=60)
+    parser.add_argument("--history", type=int, default=64)
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        cost = measure(Path(folder), options.model, options.streams)
+    keys = KEYS | {"model": options.model}
+    with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as server:
+        with Daemon(folder, server.url, pipelines={"main": keys | {"layout": "columns"}}) as daemon:
+            note("giving every stream a history")
+            empty = daemon.memory("VmRSS")
+            asyncio.run(give_history(server.url, daemon, options.streams, options.history))
+            daemon.stop()
+        with Daemon(folder, server.url, pipelines={"main": keys}) as daemon:
+            found = asyncio.run(measure(server, daemon, options))
+        found |= {"empty": empty, "snapshot": mean_snapshot(daemon.database)}
     with contextlib.redirect_stdout(io.StringIO()) as output:
-        report(cost, options.model)
+        report(found, options)
     print(output.getvalue(), end="")
     if options.write:
-        page, tables = ROOT / "docs" / "capacity.md", output.getvalue().split("\n\n")
-        text = re.sub(r"(?m)(^\|.*\n)+", lambda _: tables.pop(0) + "\n", page.read_text())
-        page.write_text(text)
+        page, table = ROOT / "docs" / "capacity.md", output.getvalue().rstrip() + "\n"
+        page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: table, page.read_text(), count=1))
+    sys.exit(found["memory"] >= MOST_BYTES or found["ready"] >= MOST_SECONDS)
 
 
 if __name__ == "__main__":

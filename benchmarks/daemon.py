@@ -1,14 +1,21 @@
-"""The daemon's speed, against a bare relay and against the library alone.
+"""The daemon's speed, against Node-RED and against the library alone.
 
-    python -m benchmarks.daemon [--model sensor] [--readings 30000] [--batches 800]
+    python -m benchmarks.daemon [--model sensor] [--readings 40000] [--batches 800]
 
-For a rate, the consumer is suspended while the broker takes the messages, so that the publisher
-does not compete for a core. The clock runs from its resumption to its last estimate.
+Single readings: both programs run side by side, and the load goes to each in turn. A top rate is
+measured with 2,000 readings always on their way. Node-RED is installed from npm, and then all of
+this runs in a network namespace that has only loopback.
+
+Batches: the daemon is suspended while the broker takes the messages, and the clock runs from its
+resumption to its last estimate.
 """
 
 import argparse
+import asyncio
+import contextlib
+import os
 import signal
-import subprocess
+import socket
 import sys
 import tempfile
 import time
@@ -19,13 +26,18 @@ import msgpack
 import numpy as np
 
 import streamsmc as smc
+from benchmarks import node_red
+from benchmarks.load import Load, cpu_seconds
 from benchmarks.timing import print_table
 from tests.brokers import Client, Mosquitto, wait_until
-from tests.daemon.harness import ROOT, Daemon, payloads, series
+from tests.daemon.cluster.isolation import isolated
+from tests.daemon.harness import Daemon, series
 
-STREAMS = 100
-WARM = 80  # Readings of each stream before the clock starts: `sensor` works harder on its first.
-LIGHT = 30  # Readings of each stream at a tenth of the full rate.
+STREAMS = 200
+OUTSTANDING = 2000
+WARM = 100  # Readings of each stream before the clock starts.
+TURNS = 5  # At the top rate, for each program.
+SHARE, PACED_SECONDS = 0.4, 10  # Of Node-RED's top rate, for the waits.
 ROUNDS = 9  # Of batches, which the library and the daemon take in turns.
 BLOCKS = {"lag": 32, "block": 256}
 
@@ -43,56 +55,43 @@ def timed_backlog(process, client, messages, finished):
     return time.perf_counter() - started
 
 
-def single_rate(process, port, readings):
-    """Readings a second. Only one stream in ten is listened to, which costs little."""
-    watched = [f"out/{stream}/filtered" for stream in range(9, STREAMS, 10)]
-    with Client(port, *watched) as client:
-        for stop in (WARM, len(readings)):
-            part = readings[WARM:] if stop > WARM else readings[:WARM]
-            messages = [(f"in/{stream}", reading) for reading in part for stream in range(STREAMS)]
-            count = stop * len(watched)
-            seconds = timed_backlog(
-                process, client, messages, lambda count=count: len(client.messages) >= count
-            )
-    return len(messages) / seconds
+async def compare(server, programs, count):
+    """A row for each of `programs`, which maps a name to its process. Node-RED is the last."""
+    async with contextlib.AsyncExitStack() as stack:
+        loads = {}
+        for name in programs:
+            loads[name] = await stack.enter_async_context(Load(name, STREAMS).connected(server.url))
+            await loads[name].saturate(WARM * STREAMS, OUTSTANDING)
+        rates, costs = {name: [] for name in programs}, dict.fromkeys(programs, 0)
+        for name in list(programs) * TURNS:
+            pids = programs[name].pid, server.process.pid, os.getpid()
+            before = np.array([cpu_seconds(pid) for pid in pids])
+            rates[name].append(await loads[name].saturate(count, OUTSTANDING))
+            costs[name] += ([cpu_seconds(pid) for pid in pids] - before) * 1e6 / (count * TURNS)
+        rows, theirs = [], np.median(rates[name])
+        for name, load in loads.items():
+            load.take_waits()
+            await load.pace(SHARE * theirs, PACED_SECONDS)
+            await load.settle()
+            assert load.smoothed >= load.sent - 11 * STREAMS
+            top = np.median(rates[name])
+            rows.append([name, top, top / theirs, *load.take_waits(), *costs[name]])
+    return rows
 
 
-def latencies(port, readings, first, rate):
-    """From publishing a reading to hearing its filtered estimate, at a steady rate."""
-    sent, heard = {}, []
-    with Client(port, *[f"out/{stream}/filtered" for stream in range(9, STREAMS, 10)]) as client:
-        client.paho.on_message = lambda _, __, m: heard.append((time.perf_counter(), m.payload))
-        started = time.perf_counter()
-        for number in range(len(readings) * STREAMS):
-            index, stream = divmod(number, STREAMS)
-            if (early := started + number / rate - time.perf_counter()) > 0:
-                time.sleep(early)
-            sent[f"in/{stream}", first + index] = time.perf_counter()
-            client.paho.publish(f"in/{stream}", readings[index], qos=1)
-        wait_until(lambda: len(heard) >= len(readings) * STREAMS // 10)
-    messages = [(moment, msgpack.unpackb(payload)) for moment, payload in heard]
-    return [moment - sent[m["stream"], m["index"]] for moment, m in messages]
-
-
-def singles(folder, model, count):
-    each = WARM + count // STREAMS
-    readings = payloads(*series(each + LIGHT + count // STREAMS // 2))
-    with Mosquitto(folder) as server:
-        command = [sys.executable, "-m", "benchmarks.relay", str(server.port)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as relay:
-            try:
-                relay.stdout.readline()
-                bare = single_rate(relay, server.port, readings[:each])
-            finally:
-                relay.kill()
-        keys = {"model": model, "params": None, "particles": None, "lag": 10}
-        with Daemon(folder, server.url, keys, state={"directory": "singles"}) as daemon:
-            ours = single_rate(daemon.process, server.port, readings[:each])
-            light = latencies(server.port, readings[each : each + LIGHT], each, ours / 10)
-            half = latencies(server.port, readings[each + LIGHT :], each + LIGHT, ours / 2)
-    waits = ["{:.3g}, {:.3g}".format(*np.percentile(w, [50, 99]) * 1e3) for w in (half, light)]
-    work = f"Single readings, {STREAMS} `{model}` streams"
-    return [work, "aiomqtt relay", ours, bare, ours / bare, *waits]
+def singles(folder, model, count, protocol):
+    keys = {"subscribe": "streamsmc/in/+", "publish": "streamsmc/out/{1}", "model": model}
+    keys |= {"value": "v", "time": "t", "encoding": "json"}
+    tables = {"pipelines": {"main": keys}, "state": {"directory": "singles"}}
+    with (
+        Mosquitto(folder) as server,
+        node_red.running(folder, server.port, "Node-RED") as peer,
+        Daemon(folder, server.url, broker={"protocol": protocol}, **tables) as daemon,
+    ):
+        rows = asyncio.run(compare(server, {"streamsmc": daemon.process, "Node-RED": peer}, count))
+    header = [f"{STREAMS} `{model}` streams", "Top rate, readings a second", "Over Node-RED's"]
+    header += [f"Median wait at {SHARE:.0%} of its top rate, ms", "99th percentile"]
+    print_table([*header, "CPU for a reading, µs", "Mosquitto's", "The generator's"], rows)
 
 
 def batches(folder, model, count):
@@ -124,23 +123,26 @@ def batches(folder, model, count):
         turn(0, 2)
         seconds = [turn(start, start + count) for start in range(2, len(times), count)]
     ours, alone = count * size / np.mean(seconds, axis=0)
-    return [f"Batches of {size}, `{model}`", "The library", ours, alone, ours / alone, "", ""]
+    header = ["Work", "Readings a second", "The library alone", "Ratio"]
+    print_table(
+        header, [[f"One `{model}` stream, in batches of {size}", ours, alone, ours / alone]]
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=smc.models.DEFAULT)
-    parser.add_argument("--readings", type=int, default=30_000)
-    parser.add_argument("--batches", type=int, default=800)
+    parser.add_argument("--protocol", default="auto")
+    parser.add_argument("--readings", type=int, default=40_000, help="in each turn")
+    parser.add_argument("--batches", type=int, default=800, help="in each turn; 0 for none")
     options = parser.parse_args()
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        node_red.install()
+        sys.exit(isolated("-m", "benchmarks.daemon", *sys.argv[1:]).returncode)
     with tempfile.TemporaryDirectory() as folder:
-        rows = [
-            singles(Path(folder), options.model, options.readings),
-            batches(Path(folder), options.model, options.batches),
-        ]
-    rates = ["Readings a second", "Theirs", "Ratio"]
-    waits = ["Median and 99th-percentile ms at half load", "At a tenth"]
-    print_table(["Work", "Against", *rates, *waits], rows)
+        singles(Path(folder), options.model, options.readings, options.protocol)
+        if options.batches:
+            batches(Path(folder), options.model, options.batches)
 
 
 if __name__ == "__main__":

@@ -41,12 +41,15 @@ class Mosquitto:
         lines = [
             f"listener {self.port} 127.0.0.1",
             "user root",  # Only root heeds this; it would otherwise lose access to the folder.
-            "persistence true",
             f"persistence_location {folder}/",
             f"persistence_file mosquitto-{self.port}.db",
             "set_tcp_nodelay true",
         ]
-        defaults = {"allow_anonymous": "true", "max_queued_messages": "1000000"}
+        defaults = {
+            "persistence": "true",
+            "allow_anonymous": "true",
+            "max_queued_messages": "1000000",
+        }
         given = {line.split()[0] for line in settings}
         lines += [f"{key} {value}" for key, value in defaults.items() if key not in given]
         self.config.write_text("\n".join([*lines, *settings, ""]))

@@ -152,3 +152,27 @@ tests:
             exp_annotations:
               summary: A second of sound takes over a second of work, so live streams fall behind.
       - {alertname: StreamsmcSoundTooSlow, eval_time: 69m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - series: 'streamsmc_unreliable_estimates_total{job="streamsmc",pipeline="p",kind="smoothed"}'
+        values: 0+1x30 80+50x30
+      - series: 'streamsmc_estimates_total{job="streamsmc",pipeline="p",kind="smoothed"}'
+        values: 0+1000x60
+      - series: 'streamsmc_lost_sessions_total{job="streamsmc"}'
+        values: 0x30 1x30
+    alert_rule_test:
+      - {alertname: StreamsmcEstimatesUnreliable, eval_time: 29m, exp_alerts: []}
+      - alertname: StreamsmcEstimatesUnreliable
+        eval_time: 59m
+        exp_alerts:
+          - exp_labels: {job: streamsmc, severity: warning, pipeline: p}
+            exp_annotations:
+              summary: Estimates may be wrong by more than their band. The log names streams and causes.
+      - {alertname: StreamsmcSessionLost, eval_time: 29m, exp_alerts: []}
+      - alertname: StreamsmcSessionLost
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: streamsmc, severity: critical}
+            exp_annotations:
+              summary: The broker lost the daemon's session, and the readings that it had queued.

@@ -81,3 +81,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Few particles explain the readings, so estimates and bands are unreliable.
+
+      - alert: StreamsmcEstimatesUnreliable
+        expr: >-
+          sum by (job, instance, pipeline) (rate(streamsmc_unreliable_estimates_total[10m]))
+          > 0.01 * sum by (job, instance, pipeline) (rate(streamsmc_estimates_total[10m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Estimates may be wrong by more than their band. The log names streams and causes.
+
+      - alert: StreamsmcSessionLost
+        expr: >-
+          increase(streamsmc_lost_sessions_total[1h]) > 0
+          or (streamsmc_lost_sessions_total > 0 unless streamsmc_lost_sessions_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: The broker lost the daemon's session, and the readings that it had queued.

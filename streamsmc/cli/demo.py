@@ -20,7 +20,8 @@ from streamsmc.daemon import logs
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.config.settings import validate
-from streamsmc.daemon.mqtt.connection import Message, connect
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage, acknowledge
+from streamsmc.daemon.mqtt.connection import connect
 from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats import messages
 
@@ -99,12 +100,13 @@ async def _play(broker: Broker, feeds: Sequence[Feed], count: int) -> None:
     """Publish as sensors would, and listen as any subscriber would."""
     by_stream = {f"demo/{feed.name}": feed for feed in feeds}
 
-    def receive(message: Message) -> None:
-        message.acknowledge()
-        said = messages.decode(message.payload)
-        feed = by_stream[said["stream"]]
-        if row := feed.hear(message.topic.rpartition("/")[2], said):
-            _print_row(feed.name, *row)
+    def receive(received: list[IncomingMessage]) -> None:
+        acknowledge(received)
+        for message in received:
+            fields = messages.decode(message.payload)
+            feed = by_stream[fields["stream"]]
+            if row := feed.hear(message.topic.rpartition("/")[2], fields):
+                _print_row(feed.name, *row)
 
     async with connect(broker, receive) as subscriber, connect(broker) as sensors:
         await subscriber.listen(["smooth/#"])
@@ -112,8 +114,10 @@ async def _play(broker: Broker, feeds: Sequence[Feed], count: int) -> None:
         start, began = time.time(), time.monotonic()
         for index in range(count):
             await asyncio.sleep(began + index / PACE - time.monotonic())
-            for topic, feed in by_stream.items():
-                await sensors.send(topic, feed.payload(index, start))
+            sensors.publish(
+                [OutgoingMessage(t, f.payload(index, start)) for t, f in by_stream.items()]
+            )
+            await sensors.drain()
         deadline = time.monotonic() + _PATIENCE
         while not all(feed.answered(count) for feed in feeds):
             if time.monotonic() > deadline:

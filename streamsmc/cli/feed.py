@@ -12,7 +12,7 @@ import numpy as np
 from streamsmc.cli._files import file_options, progress_bar, read_series
 from streamsmc.cli._sound import listen, sound_options
 from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
-from streamsmc.daemon.mqtt.connection import connect
+from streamsmc.daemon.mqtt.client import publishing
 from streamsmc.formats.audio import Sound
 from streamsmc.formats.audio_frames import Frame, check, to_bytes
 from streamsmc.formats.audio_input import is_sound
@@ -103,7 +103,7 @@ async def _send_sound(
     kind = "s16le" if sound.subtype in ("PCM_16", "PCM_U8", "PCM_S8") else "f32le"
     check(usual := Frame(sound.rate, sound.channels, kind))
     blocks, sent = sound.blocks(sound.rate // _FRAMES_A_SECOND), 0
-    async with connect(broker) as connection:
+    async with publishing(broker) as publisher:
         started = due = time.monotonic()
         for sequence in itertools.count():
             # A pipe may be silent for long, and the connection must be kept alive meanwhile.
@@ -116,9 +116,9 @@ async def _send_sound(
             if not np.isnan(block).all():  # the gap in the numbers tells of a lost block
                 frame = usual._replace(samples=to_bytes(block, kind), sequence=sequence)
                 fields = {k: value for k, value in frame._asdict().items() if value is not None}
-                await connection.send(topic, pack(fields, "msgpack"))
+                await publisher.send(topic, pack(fields, "msgpack"))
             show(sound.share(sent))
-        await connection.drain()
+        await publisher.drain()
     return sent / sound.rate
 
 
@@ -131,16 +131,16 @@ async def _send(
     max_rate: float,
     show: Callable[[float], None],
 ) -> None:
-    async with connect(broker) as connection:
+    async with publishing(broker) as publisher:
         started = due = time.monotonic()
         for count, (elapsed, message) in enumerate(_messages(series, batch), 1):
             # A broker acknowledges at once, and then drops what a slower subscriber cannot take.
             due = max(due + (max_rate and 1 / max_rate), started + (speed and elapsed / speed))
             if (wait := due - time.monotonic()) > 0:
                 await asyncio.sleep(wait)
-            await connection.send(topic, pack(message, "json"))
+            await publisher.send(topic, pack(message, "json"))
             show(min(count * batch / len(series), 1))
-        await connection.drain()
+        await publisher.drain()
 
 
 def _messages(series: Series, batch: int) -> Iterator[tuple[float, dict[str, Any]]]:

@@ -55,7 +55,7 @@ def _drive(settings: config.Config, address: str, count: int | None, split: Spli
     if not find_spec("ray"):
         raise ValueError("--ray needs Ray; in streamsmc's folder, run: pip install '.[ray]'")
     from streamsmc.daemon.cluster import actors, driver
-    from streamsmc.daemon.journal.store import locked
+    from streamsmc.daemon.journal.locks import locked
 
     async def supervise() -> None:
         shards = [actors.Actor(each) for each in orders]

@@ -7,7 +7,8 @@ import click
 
 from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
 from streamsmc.daemon.config.topics import Filter
-from streamsmc.daemon.mqtt.connection import BrokerError, Message, connect
+from streamsmc.daemon.mqtt.client import subscribed
+from streamsmc.daemon.mqtt.connection import BrokerError
 from streamsmc.formats import messages
 from streamsmc.formats.documents import parse
 from streamsmc.formats.values import brief
@@ -25,38 +26,25 @@ def watch(topic: str, broker: str | None, count: int | None) -> None:
 
 
 async def _watch(broker: Broker, topic: str, count: int | None) -> None:
-    shown, subscribed = 0, False
-    failure: OSError | None = None
-
-    # Printing here, not through a queue, lets a slow reader of our output hold the broker back.
-    def show(message: Message) -> None:
-        nonlocal shown, failure
-        if shown != count:
-            shown += 1
-            try:
-                name = message.topic if message.topic.isprintable() else repr(message.topic)
-                click.echo(f"{name} {_readable(message.payload)}")
-            except OSError as error:
-                failure = error
-            message.acknowledge()
-        if shown == count or failure:
-            message.source.abort("finished")
-
-    while shown != count:
+    shown, admitted = 0, False
+    while True:
         try:
-            async with connect(broker, show) as connection:
-                await connection.listen([topic])
-                subscribed = True
+            async with subscribed(broker, topic) as received:
+                admitted = True
                 click.echo(f"Watching {topic} at {broker.url}", err=True)
-                await connection.wait_lost()
+                async for message in received:
+                    name = message.topic.value
+                    # This blocks the loop, so a slow reader of our output holds the broker back.
+                    click.echo(
+                        f"{name if name.isprintable() else repr(name)} {_readable(message.payload)}"
+                    )
+                    if (shown := shown + 1) == count:
+                        return
         except BrokerError as error:
-            if failure:
-                raise failure from None
-            if shown != count:
-                if not subscribed:
-                    raise
-                click.echo(f"{error}; trying again", err=True)
-                await asyncio.sleep(2)
+            if not admitted:
+                raise
+            click.echo(f"{error}; trying again", err=True)
+            await asyncio.sleep(2)
 
 
 def _readable(payload: bytes) -> str:

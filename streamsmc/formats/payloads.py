@@ -98,9 +98,9 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
     streams: dict[tuple[str | None, str | None, bool], _Rows] = {}
     total = 0
     for record, times, stamped in _records(spec, payload, arrival):
-        if spec.where and not _wanted(record, spec.where):
+        if spec.where and not wanted(record, spec.where):
             continue
-        key = _key(record, spec.key) if spec.key else None
+        key = record_key(record, spec.key) if spec.key else None
         if key is ABSENT:
             continue
         for field, path in spec.fields.items() or [(None, spec.value)]:
@@ -112,7 +112,7 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
             total += count
             check_batch(total)
             if times is None:
-                times, stamped = _times(spec, record, arrival)
+                times, stamped = record_times(spec, record, arrival)
             rows = streams.setdefault((key, field, stamped), _Rows([], [], {}))
             rows.values.extend(values)
             rows.times.extend(_align(times, count, "times", spread=not stamped))
@@ -168,7 +168,7 @@ def _is_missing(value: Any) -> bool:
     return value is None or value is ABSENT or (isinstance(value, float) and math.isnan(value))
 
 
-def _wanted(record: Any, where: dict[str, Any]) -> bool:
+def wanted(record: Any, where: dict[str, Any]) -> bool:
     for path, allowed in where.items():
         found = lookup(record, path)
         choices = allowed if isinstance(allowed, list) else [allowed]
@@ -180,7 +180,7 @@ def _wanted(record: Any, where: dict[str, Any]) -> bool:
     return True
 
 
-def _key(record: Any, paths: str | list[str]) -> Any:
+def record_key(record: Any, paths: str | list[str]) -> Any:
     """The parts that are present, joined by hyphens: not every device on a topic has them all."""
     found = [lookup(record, path) for path in ([paths] if isinstance(paths, str) else paths)]
     parts = [part for part in found if part is not ABSENT and part is not None and part != ""]
@@ -244,7 +244,7 @@ def _numbers(found: Any, name: str) -> list[float]:
         raise PayloadError("value", f"{name}: {error}") from None
 
 
-def _times(spec: PayloadFormat, record: Any, arrival: float) -> tuple[list[float], bool]:
+def record_times(spec: PayloadFormat, record: Any, arrival: float) -> tuple[list[float], bool]:
     found = ABSENT if spec.time is None else lookup(record, spec.time)
     if type(found) is list:
         check_batch(len(found))

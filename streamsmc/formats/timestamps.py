@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
 from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import Literal
@@ -20,19 +20,6 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d")
 _YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d\d)[/.](\d\d)")
 _OFFSET = re.compile(r"[+-]\d\d:?\d\d")
-_DURATION = re.compile(r"(\d+\.?\d*|\.\d+) *([a-z]+) *")
-_SECONDS_IN = {
-    word: seconds
-    for words, seconds in {
-        "ms": 0.001,
-        "s sec second seconds": 1,
-        "m min minute minutes": 60,
-        "h hour hours": 3600,
-        "d day days": 86400,
-        "w week weeks": 7 * 86400,
-    }.items()
-    for word in words.split()
-}
 
 
 @cache
@@ -128,17 +115,3 @@ def _date(text: str) -> datetime:
             return parsedate_to_datetime(text)
     text = _YEAR_FIRST.sub(r"\1-\2-\3", text.upper())
     return datetime.fromisoformat(re.sub(r" ?(UTC|GMT)$", "Z", text))
-
-
-def parse_duration(text: str) -> timedelta:
-    """A length of time with its units.
-
-    >>> parse_duration("1h30m") == parse_duration("90 min")
-    True
-    """
-    rest, seconds = text.strip().lower(), 0.0
-    while (part := _DURATION.match(rest)) and part[2] in _SECONDS_IN:
-        rest, seconds = rest[part.end() :], seconds + float(part[1]) * _SECONDS_IN[part[2]]
-        if not rest and seconds < LARGEST_TIME:
-            return timedelta(seconds=seconds)
-    raise ValueError(f"{brief(text)} is not a duration such as '500ms', '30s', '10m', '2h' or '1d'")

@@ -6,24 +6,28 @@ import time
 from pathlib import Path
 
 from streamsmc import Smoother
+from streamsmc.daemon.pipelines.readings import processor
 from streamsmc.models import Level as Level
 
 RAISES, CRASHES, STALLS = 1001.0, 1002.0, 1003.0
 
-_advance = Smoother.advance
+
+def misbehaving(advance, place):
+    """`place` is where the readings stand among the arguments."""
+
+    def wrapped(*arguments):
+        result, ys = advance(*arguments), arguments[place]  # So a failure leaves the state changed.
+        if RAISES in ys:
+            raise ZeroDivisionError("a mistake in the model")
+        if CRASHES in ys:
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            ctypes.string_at(0)
+        while STALLS in ys and not Path("resume").exists():
+            time.sleep(0.02)
+        return result
+
+    return wrapped
 
 
-def advance(self, ys, *rest):
-    result = _advance(self, ys, *rest)  # First, so that a failure leaves the state changed.
-    if RAISES in ys:
-        raise ZeroDivisionError("a mistake in the model")
-    if CRASHES in ys:
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        ctypes.string_at(0)
-    while STALLS in ys and not Path("resume").exists():
-        time.sleep(0.02)
-    return result
-
-
-Smoother.advance = advance
-Smoother.collapses = property(lambda self: -self.count)  # No counter would take this.
+Smoother.advance = misbehaving(Smoother.advance, 1)
+processor.advance_all = misbehaving(processor.advance_all, 3)

@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import streamsmc as smc
 from streamsmc.daemon.mqtt.embedded import free_port
+from streamsmc.daemon.pipelines.base import Progress
 from tests.brokers import wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -179,3 +180,9 @@ def expect(client, topic, wanted):
     assert [m["time"] for m in found.values()] == wanted.time.tolist()
     for group in ("mean", "std", "lower", "upper"):
         assert [list(m[group].values()) for m in found.values()] == getattr(wanted, group).tolist()
+
+
+def applied(estimator, entries):
+    """What an estimator makes of some journal entries."""
+    estimator.apply(entries, progress := Progress())
+    return progress

@@ -98,6 +98,6 @@ def _metrics(daemon):
 
 def _routes(daemon):
     """Those under /page/ are the page's own."""
-    for resource in web.Site(None, None, None, None).application().router.resources():
+    for resource in web.Site(None, None, web.Sources(*[None] * 4)).application().router.resources():
         if not resource.canonical.startswith("/page/"):
             yield f"route {resource.canonical} {daemon.get(resource.canonical)[0]}"

@@ -8,7 +8,7 @@ import pytest
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.mqtt.connection import BrokerError, Refused, connect
 from streamsmc.daemon.mqtt.embedded import free_port
-from tests.brokers import Client, wait_until
+from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import expect, library, payloads, series
 
 PASSWORD = "correct-horse-4711"
@@ -33,18 +33,23 @@ def guarded(mosquitto, tmp_path):
     certificate("client", *signed)
     (tmp_path / "password").write_text(PASSWORD + "\r\n")
     users = tmp_path / "users"
-    port = free_port()
+    port, web_port = free_port(), free_port()
     server = mosquitto()
     server.stop()
     subprocess.run(["mosquitto_passwd", "-c", "-b", users, "ada", PASSWORD], check=True)
+    guard = f"password_file {users}\ncafile {tmp_path}/ca.crt\n"
+    guard += f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key\n"
     server.config.write_text(
         f"per_listener_settings true\n{server.config.read_text()}"
-        f"listener {port} 127.0.0.1\npassword_file {users}\nrequire_certificate true\n"
-        f"cafile {tmp_path}/ca.crt\ncertfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key\n"
+        f"listener {port} 127.0.0.1\n{guard}require_certificate true\n"
+        f"listener {web_port} 127.0.0.1\n{guard}protocol websockets\nsocket_domain ipv4\n"
     )
+    server.secure_websocket = f"wss://127.0.0.1:{web_port}/mqtt"
     files = {"ca_file": "ca.crt", "cert_file": "client.crt", "key_file": "client.key"}
     keys = {key: tmp_path / name for key, name in files.items()}
-    return server.start(), keys | {"url": f"mqtts://127.0.0.1:{port}", "username": "ada"}
+    server.start()
+    wait_until(lambda: listening(web_port), 20)
+    return server, keys | {"url": f"mqtts://127.0.0.1:{port}", "username": "ada"}
 
 
 def test_it_works_over_tls_and_never_shows_the_password(guarded, daemons):
@@ -82,6 +87,16 @@ async def test_each_kind_of_refusal_is_named(guarded, tmp_path, protocol):
         with pytest.raises(kind, match=text):
             async with connect(Broker(**keys | change)):
                 pass
+
+
+async def test_a_secure_websocket_is_verified_too(guarded):
+    server, keys = guarded
+    keys |= {"password": PASSWORD, "url": server.secure_websocket}
+    async with connect(Broker(**keys)) as connection:
+        assert await connection.listen(["t"]) == [1]
+    with pytest.raises(Refused, match="is not trusted"):
+        async with connect(Broker(**keys | {"ca_file": None})):
+            pass
 
 
 def test_it_waits_for_a_broker_that_starts_later(mosquitto, daemons):

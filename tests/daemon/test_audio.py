@@ -18,7 +18,7 @@ from streamsmc.daemon.pipelines import kinds
 from streamsmc.formats.audio_frames import to_bytes, to_wav
 from tests.audio.test_denoiser import denoise, vowels, white
 from tests.brokers import wait_until
-from tests.daemon.harness import START, distinct
+from tests.daemon.harness import START, applied, distinct
 
 RATE, SIZE = 4000, 80
 KEYS = {"subscribe": "in/+", "publish": "out/{1}", "audio": "denoise", "rate": RATE, "seed": 1}
@@ -41,8 +41,8 @@ def hear(payloads, estimator=None, arrivals=None):
         arrival = arrivals[number] if arrivals else START + number * SIZE / RATE
         message = types.SimpleNamespace(payload=payload, arrival=arrival, retained=False)
         entries += pipeline.read(message)[0].entries if payload else [Entry(Kind.FLUSH, arrival)]
-    progress = (estimator or pipeline.estimator(False)).apply(entries)
-    return [message for kind, message in progress.said if kind == "denoised"], progress
+    progress = applied(estimator or pipeline.processor().estimator(), entries)
+    return [message for kind, message in progress.events if kind == "denoised"], progress
 
 
 def joined(frames):
@@ -60,7 +60,7 @@ def test_lost_frames_keep_the_timeline_and_repeats_are_left_out():
     sound = SOUND[: 20 * SIZE].copy()
     sound[10 * SIZE : 13 * SIZE] = np.nan
     assert joined(frames) == expected(sound)
-    assert (progress.skipped, progress.lost_seconds) == ({"repeat": 1, "late": 1}, 0.06)
+    assert (progress.tally.skipped, progress.tally.lost_seconds) == ({"repeat": 1, "late": 1}, 0.06)
 
 
 @pytest.mark.parametrize("numbers", [(7, 8, 0, 1), (65534, 65535, 5, 6), (0, 1, 2**60, 2**60 + 1)])
@@ -89,10 +89,10 @@ def test_times_follow_the_earliest_arrivals():
 
 
 def test_a_stored_snapshot_goes_on():
-    estimator = build().estimator(False)
+    estimator = build().processor().estimator()
     estimator.restore(gzip.decompress((Path(__file__).parent / "samples/audio-1.gz").read_bytes()))
     frames, progress = hear([frame(5), frame(7)], estimator)
-    assert (frames[0]["index"], progress.skipped, progress.lost_seconds) == (
+    assert (frames[0]["index"], progress.tally.skipped, progress.tally.lost_seconds) == (
         80,
         {"repeat": 1},
         0.02,

@@ -15,7 +15,7 @@ from streamsmc.daemon.pipelines import kinds
 from streamsmc.formats.audio_frames import to_bytes
 from tests.audio.rhythms import assert_on_the_beat, drums
 from tests.brokers import wait_until
-from tests.daemon.harness import START, distinct
+from tests.daemon.harness import START, applied, distinct
 
 RATE, SIZE = 8000, 800
 SOUND = {"subscribe": "in/sound", "publish": "out/sound", "audio": "beats", "rate": RATE}
@@ -36,29 +36,29 @@ def entries(time, arrival):
     return build(NOTES).read(message)[0].entries
 
 
-def times_of(said, kind):
-    return np.array([message["time"] for name, message in said if name == kind])
+def times_of(events, kind):
+    return np.array([message["time"] for name, message in events if name == kind])
 
 
 def test_timers_announce_beats_in_time_between_events_and_then_stop():
     """The sender's clock is an hour behind. Every fourth note is left out."""
-    beats, estimator = START + 0.5 * np.arange(20), build(NOTES).estimator(False)
+    beats, estimator = START + 0.5 * np.arange(20), build(NOTES).processor().estimator()
     schedule = [(time, entries(time, time + 3600)) for time in np.delete(beats, np.s_[2::4])]
     schedule += [(t, [Entry(Kind.RELEASE, t + 3600)]) for t in START + np.arange(0.1, 18, 0.25)]
-    said = []
+    events = []
     for now, batch in sorted(schedule, key=lambda pair: pair[0]):
-        said += (new := estimator.apply(batch).said)
+        events += (new := applied(estimator, batch).events)
         assert (times_of(new, "predicted") > now).all()
-    assert_on_the_beat(times_of(said, "predicted"), beats, beats[8], beats[-1])
-    assert_on_the_beat(times_of(said, "confirmed"), beats, beats[4], beats[-1] + 1)
-    assert times_of(said, "confirmed")[-1] < beats[-1] + 0.1
-    assert (estimator.deadline, said[-1][1]["bpm"]) == (None, None)
+    assert_on_the_beat(times_of(events, "predicted"), beats, beats[8], beats[-1])
+    assert_on_the_beat(times_of(events, "confirmed"), beats, beats[4], beats[-1] + 1)
+    assert times_of(events, "confirmed")[-1] < beats[-1] + 0.1
+    assert (estimator.deadline, events[-1][1]["bpm"]) == (None, None)
 
     whole = [entry for _, batch in sorted(schedule, key=lambda pair: pair[0]) for entry in batch]
-    first, second = build(NOTES).estimator(False), build(NOTES).estimator(False)
-    early = first.apply(whole[:30]).said
+    first, second = build(NOTES).processor().estimator(), build(NOTES).processor().estimator()
+    early = applied(first, whole[:30]).events
     second.restore(first.snapshot())
-    assert early + second.apply(whole[30:]).said == said
+    assert early + applied(second, whole[30:]).events == events
 
 
 def test_late_events_are_counted_and_a_wild_time_is_survived():
@@ -69,15 +69,15 @@ def test_late_events_are_counted_and_a_wild_time_is_survived():
         for time, at in zip(times, [START] * 2 + list(beats), strict=True)
         for entry in entries(time, at)
     ]
-    progress = build(NOTES).estimator(False).apply(batch)
-    assert (progress.skipped, progress.clock_steps) == ({"late": 1}, 1)
-    assert_on_the_beat(times_of(progress.said, "confirmed"), beats, beats[3], beats[8])
+    progress = applied(build(NOTES).processor().estimator(), batch)
+    assert (progress.tally.skipped, progress.tally.clock_steps) == ({"late": 1}, 1)
+    assert_on_the_beat(times_of(progress.events, "confirmed"), beats, beats[3], beats[8])
 
 
 def test_a_stored_snapshot_goes_on():
-    estimator = build(NOTES | {"lag": 0}).estimator(False)
+    estimator = build(NOTES | {"lag": 0}).processor().estimator()
     estimator.restore(gzip.decompress((Path(__file__).parent / "samples/onsets-1.gz").read_bytes()))
-    assert estimator.apply(entries(START - 1, START)).skipped == {"late": 1}
+    assert applied(estimator, entries(START - 1, START)).tally.skipped == {"late": 1}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from streamsmc.daemon import config
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.config.settings import Section
 from streamsmc.daemon.pipelines import kinds
-from streamsmc.daemon.pipelines.readings import pipeline as readings
 from tests.daemon.harness import ROOT
 
 MINIMAL = '[pipelines.climate]\nsubscribe = "home/+/climate"\nmodel = "level"\n'
@@ -44,6 +43,16 @@ def load(tmp_path):
         ("value = ['a', 'b']", "pipelines.climate.value has 2 paths; the model observes 1"),
         ("inputs = {wind = 'w'}", "pipelines.climate.inputs.wind is not an input"),
         ("discovery = true\nencoding = 'msgpack'", "Home Assistant reads only JSON"),
+        ("components = ['speed']", "climate.components has 'speed'; the model has level"),
+        ("statistics = ['median']", "pipelines.climate.statistics is 'median'; it must be 'mean'"),
+        ("statistics = ['lower']\ninterval = false", "interval = false leaves it out"),
+        ("statistics = ['std']\ndiscovery = true", 'add "mean" to statistics'),
+        ("valid = [9, 1]", "pipelines.climate.valid: [9.0, 1.0] is not [lowest, highest]"),
+        ("missing = ['none']", "pipelines.climate.missing is 'none'; it must be a valid number"),
+        ("every = 0", "pipelines.climate.every is 0; it must be greater than 0"),
+        ("fields.t = {units = 'K'}", "fields.t.units is not a key; did you mean unit?"),
+        ("fields.t = {params = {nois = 1}}", "climate.fields.t.params: level has no parameter"),
+        ("[broker]\nurl = 'ws://x'\nembedded = true", "the embedded broker serves no WebSocket"),
         ("[pipelines.b]\nlag = 1", "pipelines.b.subscribe is missing"),
         ("[pipelines.b]\nsubscribe = 'a/#/b'", "pipelines.b.subscribe: in 'a/#/b'"),
         ("[pipelines.b]\nsubscribe = '$share/g/a'", "would split a stream"),
@@ -104,7 +113,8 @@ def test_the_environment_overrides_the_file(load, monkeypatch):
 
 
 def test_a_pipeline_takes_every_option_of_the_smoother(load):
-    assert set(inspect.signature(smc.Smoother).parameters) <= set(
+    for_python_only = {"diagnostics", "keep_particles"}
+    assert set(inspect.signature(smc.Smoother).parameters) - for_python_only <= set(
         config.PipelineConfig.model_fields
     )
     found = load(MINIMAL + "interval = false\npaths = 2").pipelines["climate"]
@@ -116,7 +126,7 @@ def test_a_users_model_is_found_beside_the_config_and_an_edit_is_noticed(load, t
         source = f"import streamsmc as smc\n@smc.model\nclass Mine(smc.models.Level):\n  {body}\n"
         (tmp_path / f"{name}.py").write_text(source)
         [built] = kinds.build(load(MINIMAL.replace("level", f"{name}:Mine")))
-        return readings._source(built.model)
+        return built.recipe("").values["source"]
 
     first = fingerprint("mine_a", "noise: float = 2.0")
     assert first == fingerprint("mine_b", "noise:float=2.0  # as before")

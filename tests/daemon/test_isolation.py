@@ -62,6 +62,25 @@ def test_overload_sheds_qos_0_and_holds_qos_1_back(mosquitto, daemons, tmp_path)
         assert len(client.wait("out/slow/filtered", 520)) == 520
 
 
+def test_streams_that_share_a_turn_with_a_stuck_one_go_on_without_it(
+    broker, client, daemons, tmp_path
+):
+    """One message has readings for all three, so that they are sure to be in one batch."""
+    keys = FAULTY | {"key": "id", "publish": "out/{key}"}
+    daemons(broker.url, keys).start(cwd=tmp_path)
+    times, values = series(12)
+    for at, (time, value) in enumerate(zip(times, values, strict=True)):
+        readings = {"a": value, "slow": 1003 if at == 0 else value, "b": value}
+        records = [{"id": name, "t": time, "v": v} for name, v in readings.items()]
+        client.publish("in/all", json.dumps(records))
+        client.wait("out/b/filtered", at + 1)
+    for name in "ab":
+        expect(client, f"out/{name}/smoothed", library(times, values))
+    assert not client.on("out/slow/filtered")
+    (tmp_path / "resume").touch()
+    expect(client, "out/slow/smoothed", library(times, [1003, *values[1:]]))
+
+
 def test_a_model_that_never_returns_does_not_hold_up_shutdown(broker, client, daemons, tmp_path):
     daemon = daemons(broker.url, FAULTY).start(cwd=tmp_path)
     client.publish("in/slow", STALLS)

@@ -1,33 +1,69 @@
-"""What mqtt.py relies on in aiomqtt, paho and the brokers."""
+"""The daemon's own MQTT connection, against real brokers."""
 
 import asyncio
-import socket
+import signal
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.messages import OutgoingMessage, acknowledge
+from streamsmc.daemon.mqtt import packets
+from streamsmc.daemon.mqtt.client import publishing, subscribed
 from streamsmc.daemon.mqtt.connection import BrokerError, connect
 from streamsmc.daemon.mqtt.embedded import embedded, free_port
-from tests.brokers import Client, listening
+from tests.brokers import Client, listening, wait_until
+from tests.daemon.harness import expect, library, payloads, series
 
 protocols = pytest.mark.parametrize("protocol", ["3.1.1", "5"])
+
+
+class Received(asyncio.Queue):
+    def __call__(self, messages):
+        for message in messages:
+            self.put_nowait(message)
+
+
+async def refusals(connection, *messages):
+    answered = asyncio.Future()
+    connection.publish([OutgoingMessage(*message) for message in messages], answered.set_result)
+    await connection.drain()
+    return [(message.topic, reason) for message, reason in answered.result()]
+
+
+@given(
+    st.lists(
+        st.tuples(st.text(max_size=9), st.sampled_from([0, 1, 120, 16_380]), st.integers(0, 65_535))
+    ),
+    st.lists(st.integers(1, 20_000), min_size=1),
+    st.booleans(),
+)
+def test_packets_are_read_as_written_however_they_are_cut(sent, cuts, version_5):
+    messages = [(topic, packet, bytes(size)) for topic, size, packet in sent]
+    data = b"".join(packets.write_publish(version_5, t, body, n) for t, n, body in messages)
+    splitter, found = packets.Splitter(), []
+    for size in [*cuts, len(data)]:
+        found += splitter.feed(data[:size])
+        data = data[size:]
+    assert [packets.read_publish(version_5, *packet) for packet in found] == messages
 
 
 @protocols
 async def test_a_message_comes_again_until_it_is_acknowledged(mosquitto, protocol):
     server = mosquitto()
-    broker = Broker(url=server.url, protocol=protocol)
-    inbox = asyncio.Queue()
+    broker, inbox = Broker(url=server.url, protocol=protocol), Received()
     with Client(server.port) as sender:
-        async with connect(broker, inbox.put_nowait, session="s") as connection:
+        async with connect(broker, inbox, session="s") as connection:
+            assert not connection.terms.session_present
             await connection.listen(["t"])
             sender.publish("t", b"one")
             first = await inbox.get()
-        async with connect(broker, inbox.put_nowait, session="s") as connection:
-            again = await inbox.get()
-            again.acknowledge()
+        async with connect(broker, inbox, session="s") as connection:
+            assert connection.terms.session_present
+            acknowledge([again := await inbox.get()])
         sender.publish("t", b"two")
-        async with connect(broker, inbox.put_nowait, session="s"):
+        async with connect(broker, inbox, session="s"):
             following = await inbox.get()
     assert (first.duplicate, again.duplicate) == (False, True)
     assert (again.packet, again.payload) == (first.packet, b"one")
@@ -36,22 +72,18 @@ async def test_a_message_comes_again_until_it_is_acknowledged(mosquitto, protoco
 
 @protocols
 async def test_the_embedded_broker_carries_large_payloads_in_order(protocol):
-    broker = Broker(url=f"mqtt://127.0.0.1:{free_port()}", protocol=protocol)
-    payloads = [b"%d" % n for n in range(300)] + [bytes(500_000)]
-    inbox, confirmed = asyncio.Queue(), []
+    broker, inbox = Broker(url=f"mqtt://127.0.0.1:{free_port()}", protocol=protocol), Received()
+    sent = [b"%d" % n for n in range(1200)] + [bytes(3_000_000)]
 
-    def receive(message):
-        message.acknowledge()
-        inbox.put_nowait(message.payload)
+    def receive(messages):
+        acknowledge(messages)
+        inbox(messages)
 
     with embedded(broker):
         async with connect(broker, receive) as listener, connect(broker) as sender:
             await listener.listen(["t"])
-            for payload in payloads:
-                await sender.send("t", payload, confirm=confirmed.append)
-            await sender.drain()
-            assert confirmed == [None] * len(payloads)
-            assert [await inbox.get() for _ in payloads] == payloads
+            assert await refusals(sender, *(("t", payload) for payload in sent)) == []
+            assert [(await inbox.get()).payload for _ in sent] == sent
     assert not listening(broker.port)
 
 
@@ -63,8 +95,8 @@ async def test_auto_finds_the_version_that_a_broker_speaks(mosquitto):
 
 
 async def test_a_burst_outlasts_the_default_queue_of_mosquitto(mosquitto):
-    server, unacknowledged = mosquitto("max_queued_messages 1000"), asyncio.Queue()
-    async with connect(Broker(url=server.url), unacknowledged.put_nowait) as connection:
+    server, unacknowledged = mosquitto("max_queued_messages 1000"), Received()
+    async with connect(Broker(url=server.url), unacknowledged) as connection:
         await connection.listen(["t"])
         with Client(server.port) as sender:
             sender.publish("t", *range(3000))
@@ -74,44 +106,76 @@ async def test_a_burst_outlasts_the_default_queue_of_mosquitto(mosquitto):
 async def test_the_limits_and_refusals_of_an_mqtt_5_broker_are_heeded(mosquitto, tmp_path):
     (tmp_path / "acl").write_text("topic readwrite open\n")
     server = mosquitto("max_packet_size 200", "retain_available false", f"acl_file {tmp_path}/acl")
-    answers = []
-    async with connect(Broker(url=server.url, protocol="5")) as connection:
-        await connection.send("open", bytes(300), confirm=answers.append)
-        await connection.send("shut", b"", confirm=answers.append)
-        await connection.send("open", b"1", retain=True, confirm=answers.append)
-        await connection.drain()
-        assert answers == ["Packet too large (over 200 bytes)", "Not authorized", None]
-        await connection.send("shut", b"")
-        with pytest.raises(BrokerError, match="refused: Not authorized"):
-            await connection.drain()
+    broker = Broker(url=server.url, protocol="5")
+    async with connect(broker, will=("open", b"gone")) as connection:
+        found = await refusals(
+            connection, ("open", bytes(300)), ("shut", b""), ("open", b"1", True)
+        )
+        assert found == [("open", "Packet too large (over 200 bytes)"), ("shut", "Not authorized")]
+    with pytest.raises(BrokerError, match="refused: Not authorized"):
+        async with publishing(broker) as publisher:
+            await publisher.send("shut", b"")
+
+
+async def test_a_broker_of_qos_0_with_a_short_keepalive_is_served_on_its_terms(mosquitto):
+    server, inbox = mosquitto("max_qos 0", "max_keepalive 10"), Received()
+    broker = Broker(url=server.url, protocol="5", keepalive=60)
+    async with connect(broker, inbox) as listener, connect(broker, will=("w", b"")) as sender:
+        assert (await listener.listen(["t"]), sender.terms.keepalive) == ([0], 10)
+        assert await refusals(sender, *(("t", b"%d" % n) for n in range(50))) == []
+        assert [int((await inbox.get()).payload) for _ in range(50)] == [*range(50)]
 
 
 async def test_a_lost_connection_ends_every_wait(mosquitto):
     server = mosquitto()
     async with connect(Broker(url=server.url)) as connection:
-        assert connection._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
         server.stop()
-        for wait in (connection.wait_lost(), connection.send("t", b""), connection.listen(["t"])):
+        for wait in (connection.wait_lost(), connection.drain(), connection.listen(["t"])):
             with pytest.raises(BrokerError, match="ended"):
                 await wait
 
 
-async def test_an_absent_broker_is_named():
-    broker = Broker(url=f"mqtt://127.0.0.1:{free_port()}")
-    with pytest.raises(BrokerError, match=f"cannot connect to {broker.url}"):
+async def test_a_broker_that_falls_silent_is_noticed(mosquitto):
+    server = mosquitto()
+    async with connect(Broker(url=server.url, keepalive=1)) as connection:
+        server.process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(BrokerError, match="said nothing for 1 s"):
+                await connection.wait_lost()
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.parametrize("scheme", ["mqtt", "ws"])
+async def test_an_absent_broker_is_named(scheme):
+    broker = Broker(url=f"{scheme}://127.0.0.1:{free_port()}")
+    with pytest.raises(BrokerError, match=f"cannot connect to {broker.url}: nothing listens"):
         async with connect(broker):
             pass
 
 
-async def test_packets_share_system_calls(mosquitto):
-    inbox, writes, reads = asyncio.Queue(), [], []
-    async with connect(Broker(url=mosquitto().url, protocol="3.1.1"), inbox.put_nowait) as link:
-        await link.listen(["t"])
-        send, receive = link._client._sock_send, link._bulk._receive
-        link._client._sock_send = lambda data: writes.append(1) or send(data)
-        link._bulk._receive = lambda size: reads.append(1) or receive(size)
-        for number in range(10):
-            await link.send("t", b"%d" % number)
-        assert [int((await inbox.get()).payload) for _ in range(10)] == [*range(10)]
-        assert len(writes) == 1
-        assert len(reads) <= 20  # paho alone makes three for each of the 20 packets
+@protocols
+async def test_the_daemon_and_the_commands_speak_websockets(mosquitto, daemons, protocol):
+    port = free_port()
+    server = mosquitto(f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4")
+    wait_until(lambda: listening(port))
+    broker, feed = Broker(url=f"ws://127.0.0.1:{port}", protocol=protocol), series(100)
+    daemon = daemons(broker.url, broker={"protocol": protocol}).start()
+    with Client(server.port, "out/#") as client:
+        async with subscribed(broker, "in/a") as heard, publishing(broker) as publisher:
+            for payload in payloads(*feed):
+                await publisher.send("in/a", payload.encode())
+            await publisher.drain()
+            assert (await anext(heard)).payload.decode() == payloads(*feed)[0]
+        expect(client, "out/a/smoothed", library(*feed))
+    daemon.stop()
+
+
+def test_a_lost_session_is_logged_and_counted(mosquitto, daemons):
+    server = mosquitto("persistence false")
+    daemon = daemons(server.url).start()
+    assert daemon.metric("lost_sessions_total") == 0
+    server.stop()
+    server.start()
+    daemon.reach(1, "lost_sessions_total")
+    wait_until(lambda: "the broker has no session" in daemon.log)

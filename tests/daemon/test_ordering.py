@@ -42,7 +42,7 @@ class Stream:
         self.times += released.times.tolist()
         self.stamps += self.orderer.sender_times(released.times).tolist()
         self.values += released.rows[:, 0].tolist()
-        self.skipped += released.skipped
+        self.skipped.update(released.skipped)
         self.steps += released.steps
 
 
@@ -125,7 +125,7 @@ def test_a_reading_without_a_stamp_takes_the_senders_clock():
     assert stream.times == ticks(3, NOW - 7200)
 
 
-@pytest.mark.parametrize("state", [{}, {"version": 2}, Stream(9).send(NOW).orderer.snapshot()])
+@pytest.mark.parametrize("state", [{}, {"version": 3}, Stream(9).send(NOW).orderer.snapshot()])
 def test_a_snapshot_that_does_not_fit_is_refused(state):
     with pytest.raises(ValueError, match="unusable"):
         Orderer(2).restore(state)
@@ -190,3 +190,26 @@ def test_a_large_batch_in_order_is_treated_as_its_readings_would_be(batches):
     assert unwatched.orderer.snapshot() == plain.orderer.snapshot()
     for fast in (bulk, unwatched):
         assert (fast.times, fast.values, fast.skipped) == (plain.times, plain.values, plain.skipped)
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from([-9000, -5, 0, 0.3, 7, 3601, 2e9]), st.booleans()), max_size=40
+    )
+)
+@example([(7, True)] * (REMEMBERED + 3) + [(2e9, True)] + [(7, True)] * (REMEMBERED + 3))
+def test_the_short_cut_for_one_reading_does_what_the_long_way_does(leaps):
+    fast, plain, newest = Stream(), Stream(), NOW
+    for leap, stamped in leaps:
+        stamp = newest + leap if stamped else plain.now
+        newest = stamp if stamped and leap < 1e9 else newest
+        plain.send(stamp, value=1.5, stamped=stamped)
+        time = fast.orderer.pass_one(stamp, np.float64(1.5).tobytes(), fast.now, stamped)
+        if time is None:
+            fast.send(stamp, value=1.5, stamped=stamped)
+        else:
+            fast.times.append(time)
+            fast.now = plain.now
+        assert fast.orderer.snapshot() == plain.orderer.snapshot()
+    assert (fast.times, fast.skipped) == (plain.times, plain.skipped)
+    assert len(leaps) < REMEMBERED or time is not None, "a wild stamp must not close it for good"

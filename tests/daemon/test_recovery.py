@@ -161,9 +161,9 @@ def test_state_in_format_1_is_resumed_and_a_newer_format_refused(broker, client,
     assert query(daemon, "SELECT position FROM snapshots") == [(20,), (40,)]
     assert query(daemon, "SELECT min(position), max(position) FROM journal") == [(21, 40)]
 
-    query(daemon, "PRAGMA user_version = 2")
+    query(daemon, "PRAGMA user_version = 99")
     assert daemon.launch().wait() == 1
-    assert "it has format 2, from a newer streamsmc" in daemon.log
+    assert "it has format 99, from a newer streamsmc" in daemon.log
     daemon.database.write_bytes(b"not a database" * 999)
     assert daemon.launch().wait() == 1
     assert "is left as it is: file is not a database" in daemon.log

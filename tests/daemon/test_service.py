@@ -52,7 +52,7 @@ def test_a_real_recording_matches_the_exact_smoother(data, mosquitto, daemons):
 
     server = mosquitto()
     keys = {"value": "value", "time": "time", "params": params, "lag": lag, "particles": particles}
-    daemons(server.url, keys).start()
+    daemons(server.url, keys | {"method": "backward"}).start()
     with Client(server.port, "out/+/smoothed") as client:
         feed = command(
             "feed", path, "--topic", "in/office", "--broker", server.url, "--max-rate", "0"
@@ -115,6 +115,36 @@ def test_batches_come_and_go_as_columns(broker, client, daemons):
     assert means == library(times, values, block=50).mean[:, 0].tolist()
     assert received("predicted")[-1]["time"] == [START + 704, START + 705, START + 706]
     assert not received("filtered")
+
+
+def test_each_field_has_its_own_parameters_codes_and_announcement(broker, daemons):
+    air = {"path": "v", "params": {"noise": 2.0}, "missing": [-127], "unit": "°C"}
+    fields = {"air": air | {"device_class": "temperature"}, "w": {"valid": [-50, 50]}}
+    keys = {"value": None, "fields": fields, "missing": 85, "discovery": True}
+    times, values = series(30)
+    sent = np.array([values, values])
+    sent[:, [5, 9, 13]] = -127, 85, 51
+    with Client(broker.port, "out/#", "homeassistant/#") as client:
+        daemons(broker.url, keys).start()
+        rows = zip(times, *sent, strict=True)
+        client.publish("in/a", *(json.dumps({"t": t, "v": v, "w": w}) for t, v, w in rows))
+        sent[0, 5] = sent[1, [5, 9, 13]] = np.nan
+        noisier = smc.models.Level(**PARAMS | {"noise": 2.0})
+        expect(client, "out/a/air/smoothed", library(times, sent[0], model=noisier))
+        expect(client, "out/a/w/smoothed", library(times, sent[1]))
+    found = [json.loads(p) for topic, p in client.messages if topic.startswith("homeassistant/")]
+    told = {f["state_topic"]: (f.get("unit_of_measurement"), f.get("device_class")) for f in found}
+    assert told == {"out/a/air/smoothed": ("°C", "temperature"), "out/a/w/smoothed": (None, None)}
+
+
+def test_estimates_come_on_a_grid_with_the_chosen_statistics(broker, client, daemons):
+    daemons(broker.url, {"every": "5s", "statistics": ["mean"], "components": ["level"]}).start()
+    client.publish("in/a", *payloads(*series(40)))
+    wanted = library(*series(40), every="5s")
+    found = distinct(client.wait("out/a/smoothed", len(wanted))).values()
+    assert [m["time"] for m in found] == [START + 5 * step for step in range(8)]
+    assert [m["mean"]["level"] for m in found] == wanted.mean[:, 0].tolist()
+    assert {tuple(m) for m in found} == {("version", "stream", "index", "time", "mean")}
 
 
 def test_a_pipeline_that_learns_publishes_its_parameters(broker, client, daemons):

@@ -1,6 +1,5 @@
 """The live page, in a real browser."""
 
-import asyncio
 import contextlib
 import json
 import os
@@ -8,16 +7,13 @@ import re
 import shutil
 import socket
 import subprocess
-import types
 
 import matplotlib.image
 import numpy as np
 import pytest
 
 from streamsmc.cli import _simulated
-from streamsmc.daemon.monitoring.live import Recent
 from streamsmc.daemon.pipelines.audio import previews
-from streamsmc.daemon.pipelines.base import Progress
 from tests.brokers import Client, any_broker, wait_until
 from tests.daemon.harness import PIPELINE, START, Daemon, expect, library, payloads, series
 
@@ -35,6 +31,7 @@ def browse(daemon, stream, folder):
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
     flags += [f"--user-data-dir={folder}/browser", f"--screenshot={folder}/page.png"]
     flags += ["--no-sandbox"] if os.geteuid() == 0 else []
+    tables(daemon, stream)  # Its replica catches up, which the browser's clock would not wait for.
     url = f"http://127.0.0.1:{daemon.port}/#{number(daemon, stream)}"
     run = subprocess.run(["chromium", *flags, url], capture_output=True, timeout=300)
     page = run.stdout.decode()
@@ -154,17 +151,3 @@ def test_browsers_that_never_read_hold_nothing_up(site):
         expect(client, "out/watched/smoothed", library(times, values))
         wait_until(lambda: tables(daemon, "in/watched")["readings"][-1][0] == times[-1])
     assert "Traceback" not in daemon.log
-
-
-async def test_viewers_share_one_backward_pass_and_then_cost_nothing():
-    recent = Recent(types.SimpleNamespace(outputs=("smoothed",), names=("level",)))
-    progress, pending = Progress(readings=[(np.zeros(1), np.zeros((1, 1)))]), library(*series(6))
-    recent.add(progress, None)
-    assert not recent.watched
-    viewers = [asyncio.create_task(recent.view(lambda: None)) for _ in range(3)]
-    await asyncio.sleep(0)
-    assert recent.watched
-    recent.add(progress, pending)
-    assert not recent.watched
-    views = [*await asyncio.gather(*viewers), await recent.view(pytest.fail)]
-    assert [len(view["tables"]["pending"]) for view in views] == [2] * 4

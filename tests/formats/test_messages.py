@@ -5,10 +5,11 @@ from urllib.parse import unquote
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from streamsmc import Estimates
+from streamsmc.core.reliability import ERASED, HELD, MISFIT
 from streamsmc.formats import messages
 from tests.formats.recipes import DOCS
 
@@ -19,9 +20,16 @@ def estimates(**changes):
     return Estimates(("level", "slope"), np.arange(41, 44), np.array([10.0, 11, 12.5]), **parts)
 
 
+def encode(stream, found, layout="rows", **options):
+    encoder = messages.Encoder(found.names, **options)
+    if layout == "columns":
+        return [encoder.columns(stream, found)]
+    return encoder.rows([encoder.label(stream)] * len(found), found)
+
+
 @pytest.mark.parametrize(("encoding", "load"), [("json", json.loads), ("msgpack", msgpack.unpackb)])
 def test_a_row_is_the_documented_message(encoding, load):
-    payloads = messages.encode("home/cellar", estimates(), encoding=encoding)
+    payloads = encode("home/cellar", estimates(), encoding=encoding)
     assert len(payloads) == 3
     assert load(payloads[1]) == messages.decode(payloads[1])
     assert load(payloads[1]) == {
@@ -37,7 +45,7 @@ def test_a_row_is_the_documented_message(encoding, load):
 
 
 def build(*arguments, **options):
-    return [msgpack.unpackb(payload) for payload in messages.encode(*arguments, **options)]
+    return [msgpack.unpackb(payload) for payload in encode(*arguments, **options)]
 
 
 def test_columns_turn_every_number_into_an_array():
@@ -57,13 +65,50 @@ def test_no_interval_means_no_band():
 
 def test_json_is_strict():
     broken = estimates(std=np.array([[np.nan, np.inf]] * 3))
-    payload = messages.encode("s", broken, encoding="json")[0]
+    payload = encode("s", broken, encoding="json")[0]
     assert json.loads(payload)["std"] == {"level": None, "slope": None}
 
 
+def test_no_estimates_make_no_message():
+    assert encode("s", estimates()[:0]) == []
+
+
+@given(
+    st.lists(st.text(max_size=40), min_size=1, max_size=3, unique=True),
+    st.text(),
+    st.integers(0, 2**62),
+    st.lists(st.floats(), min_size=4, max_size=4),
+    st.sampled_from(["json", "msgpack"]),
+)
+@example(["%b", "x" * 37], "%d", 37, [0.0, 1e22, -1e-7, np.nan], "msgpack")
+def test_a_template_gives_the_bytes_that_a_serialiser_would(
+    names, stream, index, numbers, encoding
+):
+    mean, std = (np.array([numbers[at : at + len(names)]]) for at in (0, 1))
+    found = Estimates(tuple(names), np.array([index]), np.array(numbers[-1:]), mean, std)
+    message = {"version": 1, "stream": stream, "index": index, "time": numbers[-1]}
+    for name, values in (("mean", mean), ("std", std)):
+        message[name] = dict(zip(names, values[0].tolist(), strict=True))
+    assert encode(stream, found, encoding=encoding) == [messages.pack(message, encoding)]
+
+
 @pytest.mark.parametrize("layout", ["rows", "columns"])
-def test_no_estimates_make_no_message(layout):
-    assert messages.encode("s", estimates()[:0], layout=layout) == []
+def test_a_message_carries_the_chosen_components_and_statistics(layout):
+    choice = {"components": ["slope"], "statistics": ["upper", "mean"]}
+    message = build("s", estimates()[:1], layout=layout, **choice)[0]
+    assert list(message) == ["version", "stream", "index", "time", "mean", "upper"]
+    wrap = (lambda x: x) if layout == "rows" else (lambda x: [x])
+    assert (message["mean"], message["upper"]) == ({"slope": wrap(2.0)}, {"slope": wrap(3.0)})
+
+
+@pytest.mark.parametrize("encoding", ["json", "msgpack"])
+def test_only_unreliable_estimates_and_erased_readings_are_marked(encoding):
+    found = estimates(alarms=np.array([HELD, MISFIT | ERASED, ERASED], np.uint8))
+    rows = [messages.decode(payload) for payload in encode("s", found, encoding=encoding)]
+    marks = [(row.get("reliable"), row.get("erased")) for row in rows]
+    assert marks == [(None, None), (False, True), (None, True)]
+    block = messages.decode(encode("s", found, "columns", encoding=encoding)[0])
+    assert (block["reliable"], block["erased"]) == ([True, False, True], [False, True, True])
 
 
 @pytest.mark.parametrize("payload", [b"", b"online", b"5", b"\xc1", b"[1]"])

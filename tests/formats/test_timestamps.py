@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsmc.formats.timestamps import parse_duration, to_seconds
+from streamsmc.core.durations import parse_duration
+from streamsmc.formats.timestamps import to_seconds
 
 
 @pytest.mark.parametrize(

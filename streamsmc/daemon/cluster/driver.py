@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from streamsmc.daemon.assembly import until_stopped
 from streamsmc.daemon.cluster import front
 from streamsmc.daemon.cluster.layout import Layout, Split
 from streamsmc.daemon.cluster.member import Answer, Orders, orders
@@ -18,9 +19,7 @@ from streamsmc.daemon.logs import log
 from streamsmc.daemon.monitoring.serving import serving
 from streamsmc.daemon.mqtt.connection import BrokerError, Connection, connect
 from streamsmc.daemon.mqtt.embedded import embedded
-from streamsmc.daemon.mqtt.link import report_status
-from streamsmc.daemon.pipelines.readings.discovery import OFFLINE, ONLINE
-from streamsmc.daemon.service import until_stopped
+from streamsmc.daemon.mqtt.link import OFFLINE, ONLINE, say_status, sign_off
 
 POLL_SECONDS = 0.25
 _ANSWER_SECONDS = 5.0
@@ -144,10 +143,7 @@ class Driver:
         try:
             while not connection.closed:
                 if said != (status := OFFLINE if self.obstacles() else ONLINE):
-                    await connection.send(topic, said := status, retain=True, confirm=report_status)
+                    say_status(connection, topic, said := status)
                 await asyncio.sleep(POLL_SECONDS)
         finally:
-            with contextlib.suppress(BrokerError, TimeoutError):
-                async with asyncio.timeout(1):
-                    await connection.send(topic, OFFLINE, retain=True, confirm=report_status)
-                    await connection.drain()
+            await sign_off(connection, topic)

@@ -15,14 +15,16 @@ from collections.abc import Callable, Mapping, Sequence
 
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.config.topics import MARKS
-from streamsmc.daemon.mqtt.connection import BrokerError, Connection, Message, connect
-from streamsmc.daemon.pipelines.base import Letter
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage, acknowledge
+from streamsmc.daemon.mqtt.connection import BrokerError, Connection, connect
 
 _MARK_SECONDS = 0.5  # One is not enough: a session whose queue is full misses it.
 _PATIENCE_SECONDS = 20.0
 _BATCH_MESSAGES = 500
 
-Keep = Callable[[list[Message]], list[Letter]]  # Stores messages, and gives the dead letters.
+Keep = Callable[
+    [list[IncomingMessage]], list[OutgoingMessage]
+]  # Stores messages, and gives the dead letters.
 
 
 class _Session:
@@ -30,25 +32,24 @@ class _Session:
 
     def __init__(self, keep: Keep | None, token: bytes, arrived: asyncio.Event) -> None:
         self._keep, self._token, self._arrived = keep, token, arrived
-        self._waiting: deque[Message] = deque()
+        self._waiting: deque[IncomingMessage] = deque()
         self.mark = 0  # The last that it has passed.
         self.moved = time.monotonic()
 
-    def receive(self, message: Message) -> None:
-        self._waiting.append(message)
+    def receive(self, messages: list[IncomingMessage]) -> None:
+        self._waiting += messages
         self._arrived.set()
 
-    def advance(self, goal: int) -> list[Letter]:
+    def advance(self, goal: int) -> list[OutgoingMessage]:
         """Work off one batch, and stop at the first mark from `goal` on."""
-        batch: list[Message] = []
+        batch: list[IncomingMessage] = []
         before = self.mark
         while self._waiting and self.mark < goal and len(batch) < _BATCH_MESSAGES:
             batch.append(message := self._waiting.popleft())
             if message.topic == MARKS and message.payload.startswith(self._token):
                 self.mark = int(message.payload.removeprefix(self._token))
         letters = self._keep(batch) if self._keep and batch else []
-        for message in batch:
-            message.acknowledge()
+        acknowledge(batch)
         if batch:
             self._arrived.set()
         # Only an old session may have far to go to its first mark.
@@ -85,16 +86,16 @@ async def _align(
     while any(session.mark != goal for session in sessions):
         if time.monotonic() >= due:
             sent, due = sent + 1, time.monotonic() + _MARK_SECONDS
-            await courier.send(MARKS, b"%s%d" % (token, sent))
+            courier.publish([OutgoingMessage(MARKS, b"%s%d" % (token, sent))])
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(arrived.wait(), _MARK_SECONDS)
         await asyncio.sleep(0.002)  # For a batch to gather.
+        await courier.drain()
         arrived.clear()
         for session in sessions:
             if session.connection.closed:
                 await session.connection.wait_lost()
-            for letter in session.advance(goal):
-                await courier.send(letter.topic, letter.payload, confirm=lambda _: None)
+            courier.publish(session.advance(goal), confirm=lambda _: None)
             goal = max(goal, session.mark)
             if time.monotonic() > session.moved + _PATIENCE_SECONDS:
                 raise BrokerError(f"messages on {MARKS} do not arrive")

@@ -15,6 +15,7 @@ from typing import Literal, Self
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from streamsmc.daemon.assembly import Share
 from streamsmc.daemon.config import Config, topics
 from streamsmc.daemon.mqtt.connection import new_client_id
 
@@ -43,7 +44,13 @@ class Shard(BaseModel):
         return self.folder == "."
 
     def subscriptions(self, config: Config) -> list[str]:
-        return list(self.filters) or _filters(config)
+        return list(self.filters) or config.filters
+
+    def share(self, config: Config) -> Share:
+        hashed = self.count > 1 and not self.filters
+        return Share(
+            self.session, self.folder, self.subscriptions(config), self.takes if hashed else None
+        )
 
     def takes(self, topic: str, key: str = "") -> bool:
         """Whether a stream that its subscriptions bring is this shard's."""
@@ -62,10 +69,6 @@ def _hash(topic: str, key: str, count: int) -> int:
     """Part of the stored format: a change would part every stream from its state."""
     text = f"{topic}\0{key}".encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "big") % count
-
-
-def _filters(config: Config) -> list[str]:
-    return topics.disjoint(pipeline.subscribe for pipeline in config.pipelines.values())
 
 
 class Layout(BaseModel):
@@ -100,11 +103,11 @@ class Layout(BaseModel):
         if count != len(self.shards) or (count and split != self.split):
             return False
         dealt = {text for shard in self.shards for text in shard.filters}
-        return not dealt or dealt == set(_filters(config))
+        return not dealt or dealt == set(config.filters)
 
     def successor(self, config: Config, count: int, split: Split) -> "Layout":
         """New sessions and folders throughout. A `count` of 0 is a plain daemon."""
-        filters, generation = _filters(config), self.generation + 1
+        filters, generation = config.filters, self.generation + 1
         if split == "filter" and count > len(filters):
             raise ValueError(
                 f"{count} shards split by filter need as many pipelines whose `subscribe` do not "

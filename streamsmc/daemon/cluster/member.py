@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import aiohttp
 
+from streamsmc.daemon.assembly import Daemon, assemble
 from streamsmc.daemon.cluster.layout import FILE, Layout, Shard
 from streamsmc.daemon.config import Config, Http
-from streamsmc.daemon.journal.store import InUse, locked
+from streamsmc.daemon.journal.locks import InUse, locked
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.monitoring.serving import serving
 from streamsmc.daemon.pipelines import kinds
 from streamsmc.daemon.pipelines.base import Pipeline
-from streamsmc.daemon.service import Daemon, assemble
 
 _PASSED_ON = ("Content-Type", "Content-Security-Policy", "X-Content-Type-Options", "Cache-Control")
 
@@ -46,7 +46,7 @@ def orders(config: Config, layout: Layout) -> list[Orders]:
 
 def describe(pipelines: list[Pipeline]) -> list[str]:
     """With another model's code than the rest, a shard would start its streams afresh."""
-    return [pipeline.fingerprint("") for pipeline in pipelines]
+    return [p.recipe(field).fingerprint for p in pipelines for field in p.fields]
 
 
 class Member:
@@ -64,7 +64,7 @@ class Member:
                 pipelines = await asyncio.to_thread(self._build)
                 if await self._take_folder(stack):
                     config, shard = self._orders.config, self._orders.shard
-                    daemon = stack.enter_context(assemble(config, pipelines, shard))
+                    daemon = stack.enter_context(assemble(config, pipelines, shard.share(config)))
                     async with serving(daemon.site.application(), Http(listen="0")) as self._port:
                         self._daemon = daemon
                         await daemon.run(self._stop)

@@ -14,13 +14,14 @@ from streamsmc.daemon.cluster.layout import Layout, Shard, Split, owner
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import MARKS
 from streamsmc.daemon.intake.decoder import Batch, Decoder
-from streamsmc.daemon.journal.store import DATABASE, Store, locked
+from streamsmc.daemon.journal.locks import locked
+from streamsmc.daemon.journal.store import DATABASE, Changes, Store
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.mqtt.connection import BrokerError, Message, connect
+from streamsmc.daemon.mqtt.connection import BrokerError, connect
 from streamsmc.daemon.pipelines import kinds
-from streamsmc.daemon.pipelines.base import Letter, Pipeline
-from streamsmc.daemon.pipelines.streams import Streams
+from streamsmc.daemon.pipelines.base import Pipeline
 
 
 async def reshard(config: Config, count: int, split: Split | None = None) -> Layout:
@@ -104,11 +105,11 @@ def _open(stack: contextlib.ExitStack, directory: Path, layout: Layout) -> dict[
 
 def _keeper(config: Config, pipelines: list[Pipeline], shard: Shard, store: Store) -> Keep:
     """Journals a session's messages as its daemon would have. They are estimated after the move."""
-    streams = Streams(pipelines, store.streams(), config.limits.streams, shard)
-    decoder = Decoder(config, pipelines, streams, store, Metrics(pipelines))
+    decoder = Decoder(config, pipelines, store, Metrics(pipelines), shard.share(config).takes)
+    decoder.resume(store)
 
-    def keep(messages: list[Message]) -> list[Letter]:
-        batch = Batch(messages, 0)
+    def keep(messages: list[IncomingMessage]) -> list[OutgoingMessage]:
+        batch = Batch(messages)
         decoder.decode(batch)
         store.commit(batch.changes)
         return batch.dead_letters
@@ -123,8 +124,8 @@ def _copy(config: Config, sources: list[Store], new: list[Shard]) -> None:
             shares[owner(new, saved.topic, saved.key), source].append(saved.id)
     for shard in new:
         with contextlib.closing(Store(config.state.directory / shard.folder)) as store:
-            store.remember("client_id", shard.session)
-            store.remember("filters", "\n".join(shard.subscriptions(config)))
+            filters = "\n".join(shard.subscriptions(config))
+            store.commit(Changes(settings={"client_id": shard.session, "filters": filters}))
             for source in sources:
                 store.adopt(source, shares[shard, source])
             log.info("%d streams are in %s", len(store.streams()), store.directory)

@@ -5,10 +5,10 @@ from streamsmc.daemon.config.file import (
     Config,
     Http,
     Limits,
-    OnsetsConfig,
-    PipelineConfig,
     Topics,
     load,
 )
+from streamsmc.daemon.config.readings import PipelineConfig
+from streamsmc.daemon.config.sound import OnsetsConfig
 
 __all__ = ["AUDIO", "Config", "Http", "Limits", "OnsetsConfig", "PipelineConfig", "Topics", "load"]

@@ -11,7 +11,7 @@ from streamsmc.daemon.config.settings import Location, Seconds, Section, overrid
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class Broker(Section):
@@ -48,7 +48,9 @@ class Broker(Section):
             parts = urlsplit(url)
             if parts.scheme in _PORTS and parts.hostname and parts.port != 0:
                 return url
-        raise ValueError(f"{url!r} is not mqtt://HOST:PORT or, for TLS, mqtts://HOST:PORT")
+        raise ValueError(
+            f"{url!r} is not mqtt://HOST:PORT or ws://HOST:PORT/PATH; for TLS, mqtts:// or wss://"
+        )
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -63,11 +65,22 @@ class Broker(Section):
             raise ValueError("certificates are set but url is not mqtts://, so TLS would be off")
         if self.embedded and (self.secure or self.username):
             raise ValueError("the embedded broker has no TLS and no passwords; use Mosquitto")
+        if self.embedded and self.websocket:
+            raise ValueError("the embedded broker serves no WebSocket; use mqtt:// in url")
         return self
 
     @property
     def secure(self) -> bool:
-        return urlsplit(self.url).scheme == "mqtts"
+        return urlsplit(self.url).scheme in ("mqtts", "wss")
+
+    @property
+    def websocket(self) -> str:
+        """The address of the WebSocket, or "" if the connection is plain TCP."""
+        parts = urlsplit(self.url)
+        if parts.scheme not in ("ws", "wss"):
+            return ""
+        address = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path or '/mqtt'}"
+        return f"{address}?{parts.query}" if parts.query else address
 
     @property
     def protocols(self) -> list[str]:

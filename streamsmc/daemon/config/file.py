@@ -1,9 +1,8 @@
 """The config file, as docs/config.md describes it."""
 
 import tomllib
-from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -12,17 +11,13 @@ from pydantic import (
     PlainValidator,
     PrivateAttr,
     field_validator,
-    model_validator,
 )
 
 from streamsmc.daemon.config import topics
 from streamsmc.daemon.config.broker import Broker
-from streamsmc.daemon.config.common import StreamConfig
+from streamsmc.daemon.config.readings import PipelineConfig
 from streamsmc.daemon.config.settings import Count, Location, Seconds, Section, overridden, validate
 from streamsmc.daemon.config.sound import AudioConfig, BeatsConfig, DenoiseConfig, OnsetsConfig
-from streamsmc.formats.messages import Layout
-from streamsmc.formats.payloads import PayloadFormat
-from streamsmc.formats.timestamps import parse_duration
 
 _Topic = Annotated[str, AfterValidator(topics.check)]
 
@@ -54,7 +49,7 @@ class State(Section):
 class Limits(Section):
     payload_bytes: Count = 4 * 2**20
     streams: Count = 100_000
-    active_streams: Count = 5_000
+    active_streams: Count | None = None
     backlog: Count = 1_000_000
     particle_steps: Count = 20_000_000
     threads: Count | None = None
@@ -69,68 +64,6 @@ class Topics(Section):
 class Log(Section):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["text", "json"] = "text"
-
-
-class SmootherOptions(Section):
-    """The arguments of Smoother, which checks them. None leaves one at the library's default."""
-
-    lag: Any = 10
-    seed: int = 0  # Never left to chance: replay must draw the same numbers.
-    block: int | None = None
-    method: str | None = None
-    particles: int | None = None
-    interval: float | Literal[False] | None = None
-    paths: int | None = None
-    max_lag: int | None = None
-    filter: str | None = None
-    resampling: str | None = None
-    resample_below: float | None = None
-    moves: int | None = None
-    summation: str | None = None
-    tolerance: float | None = None
-    learn: Any = None
-
-    @field_validator("lag")
-    @classmethod
-    def _read_duration(cls, lag: Any) -> Any:
-        if isinstance(lag, str) and lag.strip().isdecimal():
-            raise ValueError(
-                f'"{lag}" is text; remove the quotes for {lag} readings, or add a unit: "{lag}s"'
-            )
-        return parse_duration(lag) if isinstance(lag, str) and lag != "auto" else lag
-
-    def options(self) -> dict[str, Any]:
-        given = {name: getattr(self, name) for name in SmootherOptions.model_fields}
-        options = {name: value for name, value in given.items() if value is not None}
-        return options | ({"interval": None} if self.interval is False else {})
-
-    @property
-    def window(self) -> int:
-        """The most readings whose particles are held at once."""
-        lag = (self.max_lag or 200) if isinstance(self.lag, str | timedelta) else self.lag
-        return (lag if isinstance(lag, int) else 0) + (self.block or 1)
-
-
-class PipelineConfig(SmootherOptions, PayloadFormat, StreamConfig):
-    model: str | None = None
-    params: dict[str, Any] = Field(default_factory=dict)
-    reorder: Seconds = 0
-    layout: Layout = "rows"
-    filtered: bool = True
-    retain: bool = False
-    predict: int = Field(0, ge=0, le=1000)
-    export: list[str] = Field(default_factory=list)
-    discovery: bool = False
-    unit: str | None = None
-    device_class: str | None = None
-
-    @model_validator(mode="after")
-    def _check_discovery(self) -> Self:
-        if self.discovery and self.encoding != "json":
-            if "encoding" in self.model_fields_set:
-                raise ValueError('Home Assistant reads only JSON; set encoding = "json"')
-            self.encoding = "json"
-        return self
 
 
 # What a pipeline may do with sound, by the value of its key `audio`.
@@ -179,6 +112,11 @@ class Config(Section):
     def path(self) -> Path:
         """The file as the user named it, for messages."""
         return self._path
+
+    @property
+    def filters(self) -> list[str]:
+        """What to subscribe to, so that each message that a pipeline wants comes once."""
+        return topics.disjoint(pipeline.subscribe for pipeline in self.pipelines.values())
 
     def default_status(self, name: str) -> None:
         """Home Assistant needs a status topic, so discovery brings one."""

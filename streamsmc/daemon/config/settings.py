@@ -17,7 +17,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from streamsmc.formats.timestamps import parse_duration
+from streamsmc.core.durations import parse_duration
 
 _PREFIX = "STREAMSMC_"
 

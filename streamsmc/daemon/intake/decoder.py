@@ -1,112 +1,142 @@
-"""The decode stage: messages become journal entries, or are turned away with a reason."""
+"""Messages become journal entries, or are turned away with a reason."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from prometheus_client import Counter
+import msgpack
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import MARKS
+from streamsmc.daemon.intake.silences import Silences
+from streamsmc.daemon.journal.receipts import Receipts
 from streamsmc.daemon.journal.records import Entry, seal
-from streamsmc.daemon.journal.store import RECEIPTS, Changes, Store
+from streamsmc.daemon.journal.store import Changes, Saved, Store
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.mqtt.connection import Message
-from streamsmc.daemon.pipelines.base import Found, Letter, Pipeline
-from streamsmc.daemon.pipelines.streams import Stream, Streams
+from streamsmc.daemon.pipelines.base import Decoded, Pipeline, Stream
+from streamsmc.daemon.pipelines.streams import Streams
+from streamsmc.daemon.scheduling.scheduler import Journaled
 from streamsmc.formats import messages, payloads
 
 _QUOTED_BYTES = 4096
+_MOST_DEAD_LETTERS = 1000  # From one batch.
 _STREAM_SHARE = 0.1  # Of the backlog limit: past it, a stream's QoS 0 messages are shed.
+
+Takes = Callable[[str, str], bool]  # Whether the stream of a topic and a key is this shard's.
 
 
 @dataclass
 class Batch:
     """What goes to disk in one transaction, and what follows once it is there."""
 
-    messages: list[Message]
-    backlog: int
+    messages: list[IncomingMessage]
+    backlog: int = 0  # The readings that wait to be estimated, of all streams and of one.
+    backlog_of: Callable[[Stream], int] = lambda stream: 0
     changes: Changes = field(default_factory=Changes)
-    added: dict[Stream, int] = field(default_factory=dict)
-    dead_letters: list[Letter] = field(default_factory=list)
-
-    def append(self, stream: Stream, entry: Entry) -> None:
-        weight = entry.weight
-        self.changes.entries.append(
-            (stream.id, stream.note(entry), entry.kind, weight, seal(entry))
-        )
-        self.added[stream] = self.added.get(stream, 0) + weight
+    added: dict[Stream, Journaled] = field(default_factory=dict)
+    dead_letters: list[OutgoingMessage] = field(default_factory=list)
 
 
 class Decoder:
-    """Runs on the journal's thread."""
+    """It numbers each stream's entries, and so one thread at a time may use it."""
 
     def __init__(
         self,
         config: Config,
         pipelines: list[Pipeline],
-        streams: Streams,
         store: Store,
         metrics: Metrics,
+        takes: Takes | None = None,
     ) -> None:
         self._limits, self._dead_letter = config.limits, config.topics.dead_letter
-        self._pipelines, self._streams = pipelines, streams
-        self._store, self._metrics = store, metrics
-        self._serial = store.last_serial()
-        self._own = _own_topics(config, pipelines)
-        self._takes = streams.shard.takes
-        self._keyed = {p for p in pipelines if getattr(p.config, "key", None)}
-        self._foreign = metrics.family(Counter, "ignored_messages", "").labels("other_shard")
+        self._pipelines, self._metrics, self._takes = pipelines, metrics, takes
+        self._is_own = _own_topics(config, pipelines)
+        self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
+        self._routes: dict[str, list[Pipeline]] = {}  # Only of topics that have a stream.
+        self._positions: dict[Stream, int] = {}
+        self._readings: dict[Pipeline, int] = {}  # In the present batch.
+        self.streams, self.silences = Streams(pipelines, config.limits.streams), Silences()
+
+    def resume(self, store: Store) -> list[tuple[Stream, Saved]]:
+        resumed = self.streams.resume(store)
+        for stream, saved in resumed:
+            self._positions[stream] = saved.last
+            if not saved.flushed:
+                self.silences.watch(stream)
+        return resumed
 
     def decode(self, batch: Batch) -> None:
+        ignored, is_redelivery = self._metrics.ignored, self._receipts.is_redelivery
+        self._readings = dict.fromkeys(self._pipelines, 0)
         for message in batch.messages:
-            topic = message.topic
-            matching = [p for p in self._pipelines if p.filter.match(topic) is not None]
-            if not matching:
-                self._metrics.ignored["unmatched"].inc()
-            elif self._own(topic):
-                self._metrics.ignored["own"].inc()
-            elif message.packet and self._seen_before(message, batch.changes):
-                self._metrics.ignored["redelivered"].inc()
+            pipelines = self._routes.get(message.topic) or self._route(message.topic)
+            if pipelines and message.packet and is_redelivery(message):
+                ignored["redelivered"].inc()
             else:
-                for pipeline in matching:
+                for pipeline in pipelines:
                     self._read(pipeline, message, batch)
+        batch.changes.receipts += self._receipts.take_unsaved()
+        for pipeline, count in self._readings.items():
+            if count:
+                self._metrics.of(pipeline).readings.inc(count)
 
-    def _seen_before(self, message: Message, changes: Changes) -> bool:
-        """A broker sends an unacknowledged message again under the same packet identifier."""
-        content = message.topic.encode() + b"\0" + message.payload
-        digest = hashlib.blake2b(content, digest_size=8).digest()
-        seen = False
-        if message.duplicate:
-            receipt = changes.receipts.get(message.packet) or self._store.receipt(message.packet)
-            seen = bool(receipt and receipt[1] == digest and receipt[0] > self._serial - RECEIPTS)
-        if not seen:
-            self._serial += 1
-            changes.receipts[message.packet] = (self._serial, digest)
-        return seen
+    def append(self, stream: Stream, entry: Entry, batch: Batch) -> int:
+        """Give an entry its position in the journal, and return its weight."""
+        position = self._positions[stream] = self._positions.get(stream, 0) + 1
+        weight, sealed = entry.weight, seal(entry, self._pack)
+        batch.changes.entries.append((stream.id, position, entry.kind, weight, sealed))
+        if added := batch.added.get(stream):
+            added.entries.append(entry)
+            added.last = position
+            added.weight += weight
+            added.size += len(sealed)
+        else:
+            batch.added[stream] = Journaled([entry], position, weight, len(sealed))
+        return weight
 
-    def _read(self, pipeline: Pipeline, message: Message, batch: Batch) -> None:
-        # Of several shards that get a message, the one that has its bare topic reports on it.
-        ours, found = self._takes(message.topic), []
-        if ours or pipeline in self._keyed:
-            found = self._found(pipeline, message, batch, report=ours)
-        if pipeline in self._keyed and found:
-            ours = bool(found := [each for each in found if self._takes(message.topic, each.key)])
+    def _route(self, topic: str) -> list[Pipeline]:
+        matching = [p for p in self._pipelines if p.filter.match(topic) is not None]
+        if matching and not self._is_own(topic):
+            return matching
+        self._metrics.ignored["own" if matching else "unmatched"].inc()
+        return []
+
+    def _read(self, pipeline: Pipeline, message: IncomingMessage, batch: Batch) -> None:
+        topic = message.topic
+        for key, name, entries in (
+            self._read_share(pipeline, message, batch, self._takes)
+            if self._takes
+            else self._decoded(pipeline, message, batch, report=True)
+        ):
+            stream = self.streams.by_address.get((pipeline.name, topic, key, name))
+            stream = stream or self._create(pipeline, key, name, message, batch)
+            if stream and (message.packet or self._has_room(stream, message, batch)):
+                for entry in entries:
+                    self._readings[pipeline] += self.append(stream, entry, batch)
+                self.silences.hear(stream, message.arrival)
+                if topic not in self._routes:
+                    self._routes[topic] = self._route(topic)
+
+    def _read_share(
+        self, pipeline: Pipeline, message: IncomingMessage, batch: Batch, takes: Takes
+    ) -> list[Decoded]:
+        """Of several shards that get a message, the one that has its bare topic reports on it."""
+        ours, keyed, found = takes(message.topic, ""), getattr(pipeline.config, "key", None), []
+        if ours or keyed:
+            found = self._decoded(pipeline, message, batch, report=ours)
+        if keyed and found:
+            ours = bool(found := [each for each in found if takes(message.topic, each.key)])
         if not ours:
-            self._foreign.inc()
-        for readings in found:
-            if stream := self._stream(pipeline, readings, message, batch):
-                self._append(stream, readings.entries, message, batch)
+            self._metrics.ignored["other_shard"].inc()
+        return found
 
-    def _found(
-        self, pipeline: Pipeline, message: Message, batch: Batch, report: bool
-    ) -> list[Found]:
+    def _decoded(
+        self, pipeline: Pipeline, message: IncomingMessage, batch: Batch, report: bool
+    ) -> list[Decoded]:
         if len(message.payload) > self._limits.payload_bytes:
-            reason, detail = (
-                "size",
-                f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}",
-            )
+            reason = "size"
+            detail = f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}"
         else:
             try:
                 found = pipeline.read(message)
@@ -121,44 +151,38 @@ class Decoder:
             self._reject(pipeline, message, batch, reason, detail)
         return []
 
-    def _stream(
-        self, pipeline: Pipeline, readings: Found, message: Message, batch: Batch
+    def _create(
+        self, pipeline: Pipeline, key: str, name: str, message: IncomingMessage, batch: Batch
     ) -> Stream | None:
-        identity = (pipeline, message.topic, readings.key, readings.field)
-        if stream := self._streams.find(*identity):
-            return stream
-        if self._streams.full:
+        if self.streams.full:
             detail = f"there are {self._limits.streams:,} streams already; see limits.streams"
             self._reject(pipeline, message, batch, "streams", detail)
             return None
         try:
-            stream, saved = self._streams.create(*identity)
+            return self.streams.create((pipeline.name, message.topic, key, name), batch.changes)
         except ValueError as error:
             self._reject(pipeline, message, batch, "topic", str(error))
             return None
-        batch.changes.streams.append(saved)
-        return stream
 
-    def _append(self, stream: Stream, entries: list[Entry], message: Message, batch: Batch) -> None:
-        limit = self._limits.backlog
-        flooded = stream.backlog + batch.added.get(stream, 0) >= _STREAM_SHARE * limit
-        if not message.packet and (flooded or batch.backlog >= 2 * limit):
-            self._metrics.shed.inc()
-            log.warning("overloaded: shedding QoS 0 messages, such as one on %r", message.topic)
-            return
-        for entry in entries:
-            batch.append(stream, entry)
-        self._metrics.of(stream.pipeline).readings.inc(sum(entry.weight for entry in entries))
+    def _has_room(self, stream: Stream, message: IncomingMessage, batch: Batch) -> bool:
+        """For a QoS 0 message, which the broker would not keep for us."""
+        limit, added = self._limits.backlog, batch.added.get(stream)
+        waiting = batch.backlog_of(stream) + (added.weight if added else 0)
+        if waiting < _STREAM_SHARE * limit and batch.backlog < 2 * limit:
+            return True
+        self._metrics.shed.inc()
+        log.warning("overloaded: shedding QoS 0 messages, such as one on %r", message.topic)
+        return False
 
     def _reject(
-        self, pipeline: Pipeline, message: Message, batch: Batch, reason: str, detail: str
+        self, pipeline: Pipeline, message: IncomingMessage, batch: Batch, reason: str, detail: str
     ) -> None:
         self._metrics.of(pipeline).rejections[reason].inc()
         topic = message.topic[:256]
         log.warning(
             "%s rejected a message on %r: %s", pipeline.name, topic, detail, extra={"kind": reason}
         )
-        if self._dead_letter and len(batch.dead_letters) < 1000:
+        if self._dead_letter and len(batch.dead_letters) < _MOST_DEAD_LETTERS:
             letter = {
                 "version": messages.VERSION,
                 "pipeline": pipeline.name,
@@ -168,7 +192,8 @@ class Decoder:
                 "detail": detail.encode(errors="backslashreplace").decode(),
                 "payload": message.payload[:_QUOTED_BYTES].decode(errors="backslashreplace"),
             }
-            batch.dead_letters.append(Letter(self._dead_letter, messages.pack(letter, "json")))
+            payload = messages.pack(letter, "json")
+            batch.dead_letters.append(OutgoingMessage(self._dead_letter, payload))
 
 
 def _own_topics(config: Config, pipelines: list[Pipeline]) -> Callable[[str], bool]:

@@ -1,24 +1,20 @@
-"""The journal stage: decode, write to disk, and only then acknowledge. Timers live here too."""
+"""Decode, write to disk, and only then acknowledge. What the timers decide goes the same way."""
 
 import asyncio
 import math
 import sqlite3
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.intake.decoder import Batch, Decoder
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import acknowledge
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.mqtt.inbox import Inbox
-from streamsmc.daemon.mqtt.outbox import Outbox
-from streamsmc.daemon.pipelines.base import Pipeline
-from streamsmc.daemon.pipelines.streams import Streams
-from streamsmc.daemon.scheduling.workers import Workers
+from streamsmc.daemon.mqtt.link import Link
+from streamsmc.daemon.scheduling.scheduler import Scheduler
 
 _TICK_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
@@ -31,76 +27,67 @@ class Intake:
     def __init__(
         self,
         config: Config,
-        pipelines: list[Pipeline],
-        streams: Streams,
+        link: Link,
+        decoder: Decoder,
         store: Store,
-        workers: Workers,
-        outbox: Outbox,
+        scheduler: Scheduler,
         metrics: Metrics,
     ) -> None:
-        self._config, self._streams, self._store = config, streams, store
-        self._workers, self._outbox, self._metrics = workers, outbox, metrics
-        self._decoder = Decoder(config, pipelines, streams, store, metrics)
+        self._limits, self._link, self._decoder = config.limits, link, decoder
+        self._store, self._scheduler, self._metrics = store, scheduler, metrics
         self._thread = ThreadPoolExecutor(1, "journal")
-        self._ticked = -math.inf
+        self._timers_due = False
         self._hearing_since = math.inf
         self._closing = False
-        self.inbox = Inbox(metrics, config.limits.payload_bytes)
-        self.subscribed = False
         self.disk_error: str | None = None
 
     async def run(self) -> None:
         """Until `close` is called and the last checkpoint is written."""
-        loop = asyncio.get_running_loop()
+        filled = self._link.inbox.filled
+        ticks = asyncio.create_task(self._tick())
         try:
             while not self._closing:
-                if not (self.inbox.filled.is_set() or self._workers.snapshots_waiting):
-                    alarm = loop.call_later(_TICK_SECONDS, self.inbox.filled.set)
-                    await self.inbox.filled.wait()
-                    alarm.cancel()
+                if not self._scheduler.snapshots_waiting:
+                    await filled.wait()
                 await self._step()
             await self._step()
         finally:
+            ticks.cancel()
             self._thread.shutdown()
 
     def close(self) -> None:
         self._closing = True
-        self.inbox.filled.set()
+        self._link.inbox.filled.set()
 
-    async def on_disk(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, action, *arguments)
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._timers_due = True
+            self._link.inbox.filled.set()
 
     async def _step(self) -> None:
-        workers = self._workers
-        hold = workers.backlog >= self._config.limits.backlog
+        link, scheduler = self._link, self._scheduler
+        hold = scheduler.backlog >= self._limits.backlog
         if hold:
             log.warning("overloaded: QoS 1 messages wait at the broker; see limits.backlog")
-        batch = Batch(self.inbox.take(hold=hold), workers.backlog)
-        tick = time.monotonic() - self._ticked >= _TICK_SECONDS
+        batch = Batch(link.inbox.take(hold=hold), scheduler.backlog, scheduler.backlog_of)
+        tick, self._timers_due = self._timers_due, False
         if tick:
-            self._ticked = time.monotonic()
-            self._fire_timers(batch, hearing=self.subscribed and not hold)
-        if tick or workers.snapshots_waiting or self._closing:
-            workers.checkpoint(batch.changes)
+            self._fire_timers(batch, hearing=link.subscribed and not hold)
+        if tick or scheduler.snapshots_waiting or self._closing:
+            scheduler.checkpoint(batch.changes)
+            link.checkpoint(batch.changes)
         if not (batch.messages or batch.changes) or not await self._write(batch):
             return
-        for message in batch.messages:
-            message.acknowledge()
-        streams = {stream.id: stream for stream in batch.added}
-        for number, position, _, weight, sealed in batch.changes.entries:
-            streams[number].keep_fresh((position, weight, sealed))
-        for stream, weight in batch.added.items():
-            stream.last = stream.numbered
-            stream.backlog += weight
-            workers.backlog += weight
-            self._streams.watched.add(stream)
-            workers.wake(stream)
-        if batch.dead_letters and not self._outbox.full:
-            self._outbox.put(batch.dead_letters, workers.dispatch)
+        scheduler.accept(batch.added)
+        acknowledge(batch.messages)
+        if batch.dead_letters and not link.outbox.full:
+            link.outbox.put(batch.dead_letters, scheduler.dispatch)
 
     async def _write(self, batch: Batch) -> bool:
         """Try until it works. Meanwhile nothing is acknowledged, so the broker keeps the rest."""
-        error = await self.on_disk(self._decode_and_commit, batch)
+        run = asyncio.get_running_loop().run_in_executor
+        error = await run(self._thread, self._decode_and_commit, batch)
         while error:
             self.disk_error = f"cannot write to {self._store.directory}: {error}"
             self._hearing_since = math.inf
@@ -108,7 +95,7 @@ class Intake:
             if self._closing:
                 return False
             await asyncio.sleep(_RETRY_SECONDS)
-            error = await self.on_disk(self._commit, batch)
+            error = await run(self._thread, self._commit, batch)
         if self.disk_error:
             self.disk_error = None
             log.info("the state directory can be written again")
@@ -116,16 +103,18 @@ class Intake:
 
     def _decode_and_commit(self, batch: Batch) -> str | None:
         if batch.messages:
-            with self._metrics.stages["decode"].time():
-                self._decoder.decode(batch)
+            started = time.perf_counter()
+            self._decoder.decode(batch)
+            self._metrics.stages["decode"].observe(time.perf_counter() - started)
         return self._commit(batch) if batch.changes else None
 
     def _commit(self, batch: Batch) -> str | None:
+        started = time.perf_counter()
         try:
-            with self._metrics.stages["journal"].time():
-                self._store.commit(batch.changes)
+            self._store.commit(batch.changes)
         except (sqlite3.Error, OSError) as error:
             return str(error)
+        self._metrics.stages["journal"].observe(time.perf_counter() - started)
         if batch.changes.snapshots:
             self._metrics.snapshot_time = time.time()
         return None
@@ -134,18 +123,8 @@ class Intake:
         """Silence counts only while we could have heard, and only up to what is yet to be read."""
         now = batch.messages[0].arrival if batch.messages else time.time()
         since = self._hearing_since = min(self._hearing_since, now) if hearing else math.inf
-        if now < since + _CATCH_UP_SECONDS:
-            return
-        for stream in list(self._streams.watched):
-            if stream.busy:
-                continue
-            silence = now - max(stream.heard, since)
-            if not stream.flushed and silence >= stream.timeout:
-                batch.append(stream, Entry(Kind.FLUSH.value, now))
-            elif stream.deadline is not None and now >= stream.deadline:
-                batch.append(stream, Entry(Kind.RELEASE.value, now))
-            elif stream.runner is not None:
-                if silence >= self._config.state.park_after:
-                    self._workers.park(stream)
-            elif stream.flushed and stream.deadline is None:
-                self._streams.watched.discard(stream)
+        if now >= since + _CATCH_UP_SECONDS:
+            for stream in self._scheduler.take_due(now):
+                self._decoder.append(stream, Entry(Kind.RELEASE.value, now), batch)
+            for stream in self._decoder.silences.take_quiet(now, since):
+                self._decoder.append(stream, Entry(Kind.FLUSH.value, now), batch)

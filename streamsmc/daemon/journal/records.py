@@ -1,6 +1,7 @@
 """What is kept on disk: journal entries and snapshots, as msgpack behind a checksum."""
 
 import zlib
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -32,8 +33,9 @@ class Entry(NamedTuple):
 Row = tuple[int, int, bytes]  # An entry in the journal: its position, weight and sealed form.
 
 
-def seal(value: Any) -> bytes:
-    body = msgpack.packb(value)
+def seal(value: Any, pack: Callable[[Any], bytes] = msgpack.packb) -> bytes:
+    """A thread that seals many values does better with the `pack` of a `msgpack.Packer`."""
+    body = pack(value)
     return zlib.crc32(body).to_bytes(4, "big") + body
 
 

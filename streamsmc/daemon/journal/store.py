@@ -12,30 +12,15 @@ import sqlite3
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-VERSION = 1
-DATABASE = "state.db"
-RECEIPTS = 30_000  # Under half of MQTT's packet identifiers, which a broker uses in rotation.
+from streamsmc.daemon.journal import migrations, receipts
+from streamsmc.daemon.journal.records import Kind
 
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT);
-CREATE TABLE streams (
-    id INTEGER PRIMARY KEY, pipeline TEXT, topic TEXT, key TEXT, field TEXT, fingerprint TEXT,
-    published INTEGER DEFAULT 0
-);
-CREATE TABLE journal (
-    stream INTEGER, position INTEGER, kind INTEGER, weight INTEGER, entry BLOB,
-    UNIQUE (stream, position)
-);
-CREATE TABLE snapshots (stream INTEGER, position INTEGER, data BLOB, UNIQUE (stream, position));
-CREATE TABLE damaged_snapshots (stream INTEGER, position INTEGER, data BLOB);
-CREATE TABLE receipts (packet INTEGER PRIMARY KEY, serial INTEGER, digest BLOB);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
+DATABASE = "state.db"
+_VARIABLES = 999  # In one statement: the most that every build of SQLite allows.
 
 _STREAMS = """
 SELECT id, pipeline, topic, key, field, fingerprint, published,
@@ -50,7 +35,17 @@ _OF_A_STREAM = {
     "snapshots": "stream",
     "damaged_snapshots": "stream",
 }
-_OLDER = "(SELECT position FROM snapshots WHERE stream = ?1 ORDER BY position DESC LIMIT 1, 1)"
+_PUBLISHED = "ON CONFLICT (id) DO UPDATE SET published = excluded.published"
+# Of some streams, the rows of a table that lie before the older of the two newest snapshots.
+_TRIM = """
+DELETE FROM {table} WHERE rowid IN (
+    SELECT old.rowid FROM streams CROSS JOIN {table} AS old
+    ON old.stream = id AND old.position {before} (
+        SELECT position FROM snapshots WHERE stream = id ORDER BY position DESC LIMIT 1, 1
+    )
+    WHERE id IN ({streams})
+)
+"""
 
 
 class Saved(NamedTuple):
@@ -67,42 +62,28 @@ class Saved(NamedTuple):
     backlog: int = 0
     last_kind: int | None = None
 
+    @property
+    def flushed(self) -> bool:
+        return self.last_kind in (None, Kind.FLUSH)
+
 
 @dataclass
 class Changes:
     """One transaction. Applying it twice does no harm, so a failed one can be tried again."""
 
+    settings: dict[str, str] = field(default_factory=dict)
     streams: list[Saved] = field(default_factory=list)
-    entries: list[tuple[int, int, int, int, bytes]] = field(default_factory=list)
-    receipts: dict[int, tuple[int, bytes]] = field(default_factory=dict)
+    entries: list[tuple[int, int, int, int, bytes]] = field(
+        default_factory=list
+    )  # As in `journal`.
+    receipts: list[tuple[int, bytes]] = field(default_factory=list)
+    recipes: dict[str, str] = field(default_factory=dict)  # By fingerprint.
     published: dict[int, int] = field(default_factory=dict)
     damaged: list[tuple[int, int]] = field(default_factory=list)
     snapshots: dict[int, tuple[int, bytes]] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
-
-
-class InUse(OSError):
-    """Another process has locked the directory."""
-
-
-@contextlib.contextmanager
-def locked(directory: Path, wait: float = 1) -> Iterator[None]:
-    """Keep other processes out. The operating system frees the lock however this one ends."""
-    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        try:
-            lock = sqlite3.connect(directory / "lock", wait, isolation_level=None)
-            stack.callback(lock.close)
-            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                raise InUse(
-                    f"another daemon is using {directory}; stop it, or change state.directory"
-                ) from None
-            raise OSError(f"{directory / 'lock'} cannot be used: {error}") from None
-        yield
 
 
 class Store:
@@ -113,6 +94,7 @@ class Store:
         self.directory = directory
         self._path = directory / DATABASE
         self._local = threading.local()
+        self._receipts_trimmed = 0  # The serial number at which that was last done.
         self._open = contextlib.ExitStack()
         try:
             self._writer = self._connect(self._path)
@@ -131,9 +113,6 @@ class Store:
         rows = self._writer.execute("SELECT value FROM settings WHERE key = ?", (key,)).fetchall()
         return rows[0][0] if rows else None
 
-    def remember(self, key: str, value: str) -> None:
-        self._writer.execute("REPLACE INTO settings VALUES (?, ?)", (key, value))
-
     def streams(self) -> list[Saved]:
         return [Saved(*row) for row in self._writer.execute(_STREAMS)]
 
@@ -142,14 +121,12 @@ class Store:
         self._writer.execute("UPDATE streams SET fingerprint = 'crashed' WHERE id = ?", (stream,))
         return next((saved.topic for saved in self.streams() if saved.id == stream), "")
 
-    def last_serial(self) -> int:
-        query = "SELECT coalesce(max(serial), 0) FROM receipts"
-        return self._writer.execute(query).fetchall()[0][0]
+    def recipes(self) -> dict[str, str]:
+        """The settings that each fingerprint stands for. Format 1 did not keep them."""
+        return dict(self._writer.execute("SELECT fingerprint, recipe FROM recipes"))
 
-    def receipt(self, packet: int) -> tuple[int, bytes] | None:
-        """The serial number and digest of the last message that had this packet identifier."""
-        query = "SELECT serial, digest FROM receipts WHERE packet = ?"
-        return next(iter(self._writer.execute(query, (packet,)).fetchall()), None)
+    def stored_receipts(self) -> list[receipts.Row]:
+        return self._writer.execute("SELECT serial, batch FROM receipts ORDER BY 1").fetchall()
 
     def entries(self, stream: int, after: int, through: int) -> sqlite3.Cursor:
         """Rows of position, weight and sealed entry. Close the cursor, or read it to its end."""
@@ -174,25 +151,34 @@ class Store:
     def commit(self, changes: Changes) -> None:
         """Returns once the changes are on the disk itself."""
         with self._writer as writer:
-            run = writer.executemany
             writer.execute("BEGIN IMMEDIATE")
-            self._insert("streams", [saved[:7] for saved in changes.streams])
-            self._insert("journal", changes.entries)
-            self._insert("receipts", [(key, *rest) for key, rest in changes.receipts.items()])
+            self._insert("REPLACE INTO settings", list(changes.settings.items()))
+            self._insert("REPLACE INTO recipes", list(changes.recipes.items()))
+            self._insert("REPLACE INTO streams", [saved[:7] for saved in changes.streams])
+            self._insert("REPLACE INTO journal", changes.entries)
+            self._insert("REPLACE INTO receipts", changes.receipts)
             if changes.published:
-                run("UPDATE streams SET published = ?2 WHERE id = ?1", changes.published.items())
+                published = list(changes.published.items())
+                self._insert("INSERT INTO streams (id, published)", published, _PUBLISHED)
+            for serial, _ in changes.receipts:
+                if serial - self._receipts_trimmed >= 1000:
+                    expired = serial - receipts.KEPT
+                    writer.execute("DELETE FROM receipts WHERE serial <= ?", [expired])
+                    self._receipts_trimmed = serial
             for snapshot in changes.damaged:
                 which = "FROM snapshots WHERE stream = ? AND position = ?"
                 writer.execute(f"INSERT INTO damaged_snapshots SELECT * {which}", snapshot)
                 writer.execute(f"DELETE {which}", snapshot)
-            for stream, (position, data) in changes.snapshots.items():
-                writer.execute("REPLACE INTO snapshots VALUES (?, ?, ?)", (stream, position, data))
+            if changes.snapshots:
+                rows = [(stream, *snapshot) for stream, snapshot in changes.snapshots.items()]
+                self._insert("REPLACE INTO snapshots", rows)
+                streams = ", ".join(map(str, changes.snapshots))
                 for table, before in (("snapshots", "<"), ("journal", "<=")):
-                    trim = f"DELETE FROM {table} WHERE stream = ?1 AND position {before} {_OLDER}"
-                    writer.execute(trim, (stream,))
+                    writer.execute(_TRIM.format(table=table, before=before, streams=streams))
 
     def adopt(self, source: "Store", streams: list[int]) -> None:
         """Copy these streams from another store, with all that it holds of them, under new ids."""
+        self._insert("REPLACE INTO recipes", list(source.recipes().items()))
         [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
         for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
             with self._writer as writer:
@@ -204,15 +190,15 @@ class Store:
         for table, column in _OF_A_STREAM.items():
             rows = source._writer.execute(f"SELECT * FROM {table} WHERE {column} = ?", [old])
             while some := rows.fetchmany(64):
-                self._insert(table, [(new, *row[1:]) for row in some])
+                self._insert(f"REPLACE INTO {table}", [(new, *row[1:]) for row in some])
 
-    def _insert(self, table: str, rows: list) -> None:
+    def _insert(self, command: str, rows: list, clause: str = "") -> None:
         # Many rows a statement: each step of SQLite gives up the GIL and must queue for it again.
-        for start in range(0, len(rows), 64):
-            chunk = rows[start : start + 64]
+        step = _VARIABLES // len(rows[0]) if rows else 1
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
             marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
-            values = [value for row in chunk for value in row]
-            self._writer.execute(f"REPLACE INTO {table} VALUES {marks}", values)
+            self._writer.execute(f"{command} VALUES {marks} {clause}", [*chain(*chunk)])
 
     @property
     def _reader(self) -> sqlite3.Connection:
@@ -222,19 +208,16 @@ class Store:
         return self._local.reader
 
     def _connect(self, path: Path) -> sqlite3.Connection:
-        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            path, isolation_level=None, check_same_thread=False, cached_statements=512
+        )
         self._open.callback(connection.close)
         return connection
 
     def _prepare(self) -> None:
-        [(version,)] = self._writer.execute("PRAGMA user_version")
-        if version > VERSION:
-            raise ValueError(
-                f"it has format {version}, from a newer streamsmc; this reads {VERSION}"
-            )
+        migrations.version_of(self._writer)  # A newer one is not touched at all.
         self._writer.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
             "PRAGMA journal_size_limit = 16777216; PRAGMA trusted_schema = OFF"
         )
-        if version == 0:
-            self._writer.executescript(_SCHEMA)
+        migrations.upgrade(self._writer)

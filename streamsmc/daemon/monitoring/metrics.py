@@ -2,18 +2,14 @@
 
 import math
 import time
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 import prometheus_client as prometheus
 from prometheus_client import Counter, Gauge, Histogram
 
-from streamsmc.daemon.pipelines.base import Pipeline
+from streamsmc.daemon.pipelines.base import Outcome, Pipeline
 from streamsmc.daemon.pipelines.readings.ordering import SKIP_REASONS
 from streamsmc.formats.documents import Reason
-
-if TYPE_CHECKING:
-    from streamsmc.daemon.pipelines.streams import Stream
-    from streamsmc.daemon.scheduling.runner import Turn
 
 REJECTIONS = (*get_args(Reason), "size", "streams", "topic", *SKIP_REASONS, "model", "damaged")
 
@@ -34,10 +30,12 @@ class Metrics:
         self.shed = family(Counter, "shed_messages", "QoS 0 messages dropped in overload.")
         self.refused = family(Counter, "refused_messages", "Messages that the broker refused.")
         self.connections = family(Counter, "connections", "Connections made to the broker.")
+        about = "Connections on which the broker had lost our session, and what it had queued."
+        self.lost_sessions = family(Counter, "lost_sessions", about)
         ignored = family(Counter, "ignored_messages", "Messages with nothing to do.", "reason")
         self.ignored = {
             reason: ignored.labels(reason)
-            for reason in ("own", "unmatched", "redelivered", "no_reading")
+            for reason in ("own", "unmatched", "redelivered", "no_reading", "other_shard")
         }
         about = "Time for one batch in a stage."
         stages = family(Histogram, "stage_seconds", about, "stage", buckets=_SECONDS)
@@ -46,13 +44,13 @@ class Metrics:
         age = family(Gauge, "snapshot_age_seconds", "Time since the last snapshot, or the start.")
         age.set_function(lambda: time.time() - self.snapshot_time)
         self._pipelines = {p: _PipelineMetrics(self, p.name, p.outputs) for p in pipelines}
-        self._estimates = family(
+        self.means = family(
             Gauge,
             "estimate",
             "The latest mean of each stream that a pipeline exports.",
             *("pipeline", "stream", "kind", "component"),
         )
-        self._deviations = family(
+        self.deviations = family(
             Gauge,
             "estimate_std",
             "The standard deviation that goes with streamsmc_estimate.",
@@ -68,19 +66,6 @@ class Metrics:
     def of(self, pipeline: Pipeline) -> "_PipelineMetrics":
         return self._pipelines[pipeline]
 
-    def observe(self, stream: "Stream", turn: "Turn") -> None:
-        self.of(stream.pipeline).observe(turn)
-        if turn.weight:
-            self.stages["estimate"].observe(turn.estimate_seconds)
-            self.stages["encode"].observe(turn.encode_seconds)
-        if stream.name in stream.pipeline.exported:
-            for kind in ("filtered", "smoothed"):
-                for latest in getattr(turn.progress, kind)[-1:]:
-                    for column, component in enumerate(latest.names):
-                        labels = (stream.pipeline.name, stream.name, kind, component)
-                        self._estimates.labels(*labels).set(latest.mean[-1, column])
-                        self._deviations.labels(*labels).set(latest.std[-1, column])
-
 
 class _PipelineMetrics:
     def __init__(self, metrics: Metrics, pipeline: str, outputs: tuple[str, ...]) -> None:
@@ -91,10 +76,14 @@ class _PipelineMetrics:
             family = metrics.family(Counter, name, about, "pipeline", label)
             return {value: family.labels(pipeline, value) for value in values}
 
+        self._metrics, self._name = metrics, pipeline
         self.readings = one(Counter, "readings", "Readings taken into the journal.")
         self.rejections = each("rejections", "Messages or readings left out.", "reason", REJECTIONS)
         kinds = tuple(kind for kind in outputs if kind != "parameters")
         self.estimates = each("estimates", "Estimates sent to the outbox.", "kind", kinds)
+        about = "Estimates sent that may be wrong by more than their band says."
+        marked = tuple(kind for kind in kinds if "smoothed" in kinds)
+        self.unreliable = each("unreliable_estimates", about, "kind", marked)
         about = "From a reading's arrival until the broker confirms what it gave."
         self.latency = one(Histogram, "latency_seconds", about, buckets=_SECONDS)
         self.failures = one(Counter, "failures", "Turns in which a stream's code raised an error.")
@@ -115,31 +104,42 @@ class _PipelineMetrics:
         factor = one(Gauge, "real_time_factor", about)
         factor.set_function(lambda: self._work / (self._sound or math.nan))
 
-    def observe(self, turn: "Turn") -> None:
-        progress = turn.progress
-        for kind, count in (turn.counts or {}).items():
-            self.estimates[kind].inc(count)
-        for reason, count in progress.skipped.items():
-            self.rejections[reason].inc(count)
-        for counter, amount in (
-            (self.collapses, progress.collapses),
-            (self.clock_steps, progress.clock_steps),
-            (self.damaged, len(turn.damaged)),
-            (self.failures, bool(progress.failure)),
-            (self.lost_sound, progress.lost_seconds),
+    def observe(self, outcome: Outcome, seconds: float, damaged: int) -> None:
+        """Count a turn, whose estimating and encoding took `seconds`."""
+        tally, metrics = outcome.tally, self._metrics
+        for counters, counts in (
+            (self.estimates, tally.published),
+            (self.unreliable, tally.unreliable),
+            (self.rejections, tally.skipped),
         ):
-            if amount > 0:  # A model that retunes itself may take collapses back.
+            for label, count in counts.items():
+                counters[label].inc(count)
+        for counter, amount in (
+            (self.collapses, tally.collapses),
+            (self.clock_steps, tally.clock_steps),
+            (self.damaged, damaged),
+            (self.failures, len(outcome.failures)),
+            (self.lost_sound, tally.lost_seconds),
+        ):
+            if amount:
                 counter.inc(amount)
-        if progress.sound_seconds:
-            kept = math.exp(-progress.sound_seconds / _AVERAGED_SECONDS)
-            self._work = kept * self._work + turn.estimate_seconds
-            self._sound = kept * self._sound + progress.sound_seconds
-        if turn.sample_size is not None and math.isfinite(turn.sample_size):
-            self.sample_size.observe(turn.sample_size)
-        if math.isfinite(progress.path_diversity):
-            self.diversity.observe(progress.path_diversity)
-        if progress.readings and math.isfinite(progress.log_likelihood):
-            count = sum(len(times) for times, _ in progress.readings)
-            kept = math.exp(-count / _AVERAGED_READINGS)
-            self._total = kept * self._total + progress.log_likelihood
-            self._weight = kept * self._weight + count
+        if seconds:
+            metrics.stages["estimate"].observe(max(seconds - tally.encode_seconds, 0))
+            metrics.stages["encode"].observe(tally.encode_seconds)
+        if tally.sound_seconds:
+            kept = math.exp(-tally.sound_seconds / _AVERAGED_SECONDS)
+            self._work = kept * self._work + seconds
+            self._sound = kept * self._sound + tally.sound_seconds
+        if math.isfinite(tally.sample_size):
+            self.sample_size.observe(tally.sample_size)
+        if math.isfinite(tally.path_diversity):
+            self.diversity.observe(tally.path_diversity)
+        if tally.scored:
+            kept = math.exp(-tally.scored / _AVERAGED_READINGS)
+            self._total = kept * self._total + tally.log_likelihood
+            self._weight = kept * self._weight + tally.scored
+        for (stream, kind), latest in outcome.exported.items():
+            for column, component in enumerate(latest.names):
+                labels = (self._name, stream.name, kind, component)
+                metrics.means.labels(*labels).set(latest.mean[-1, column])
+                metrics.deviations.labels(*labels).set(latest.std[-1, column])

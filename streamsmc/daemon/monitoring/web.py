@@ -2,20 +2,22 @@
 
 import asyncio
 import contextlib
-import functools
 import heapq
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Container
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 from aiohttp import web
 from prometheus_client import CollectorRegistry
 
 from streamsmc.daemon.config import Http
+from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.monitoring.live import Replicas
 from streamsmc.daemon.monitoring.serving import monitored, serving
-from streamsmc.daemon.pipelines.streams import Stream, Streams
+from streamsmc.daemon.pipelines.base import Stream
+from streamsmc.daemon.pipelines.streams import Streams
 
 _PAGE = Path(__file__).with_name("page")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -27,19 +29,21 @@ _HEADERS = {
 _LISTED = 200
 
 
-class Site:
-    """`wake` gives a stream a turn, in which it works out its pending estimates for a viewer."""
+class Sources(NamedTuple):
+    """What the live page looks at."""
 
+    streams: Streams
+    store: Store
+    active: Container[Stream]  # Those in memory.
+    position_of: Callable[[Stream], int]  # The last of its journal entries that was estimated.
+
+
+class Site:
     def __init__(
-        self,
-        registry: CollectorRegistry,
-        obstacles: Callable[[], list[str]],
-        streams: Streams,
-        wake: Callable[[Stream], None],
+        self, registry: CollectorRegistry, obstacles: Callable[[], list[str]], sources: Sources
     ) -> None:
-        self._registry, self._obstacles = registry, obstacles
-        self._streams, self._wake = streams, wake
-        self._find = functools.lru_cache(_LISTED)(self._scan)  # A viewer asks again and again.
+        self._registry, self._obstacles, self._sources = registry, obstacles, sources
+        self._replicas = Replicas(sources.store)
         self._files = {p.name: p.read_bytes() for p in _PAGE.iterdir() if p.suffix in _TYPES}
 
     def application(self) -> web.Application:
@@ -73,30 +77,27 @@ class Site:
     async def _list(self, request: web.Request) -> web.Response:
         total, first = await asyncio.to_thread(self._search, request.query.get("find", "").lower())
         listed = [
-            {"id": s.id, "name": s.name, "pipeline": s.pipeline.name, "parked": s.runner is None}
+            {
+                "id": s.id,
+                "name": s.name,
+                "pipeline": s.processor.pipeline.name,
+                "parked": s not in self._sources.active,
+            }
             for s in first
         ]
         return _json({"obstacles": self._obstacles(), "total": total, "streams": listed})
 
     def _search(self, text: str) -> tuple[int, list[Stream]]:
-        found = [stream for stream in self._streams if text in stream.name.lower()]
+        found = [stream for stream in self._sources.streams if text in stream.name.lower()]
         return len(found), heapq.nsmallest(_LISTED, found, key=lambda stream: stream.name)
 
     async def _view(self, request: web.Request) -> web.Response:
         try:
-            stream = await asyncio.to_thread(self._find, int(request.match_info["id"]))
+            stream = self._sources.streams[int(request.match_info["id"])]
         except KeyError:
             return _json({"name": "No such stream"})
-        if stream.runner is None:
-            return _json({"name": stream.name})
-        view = await stream.runner.recent.view(lambda: self._wake(stream))
+        view = await self._replicas.view(stream, self._sources.position_of(stream))
         return _json({"name": stream.name, **view})
-
-    def _scan(self, wanted: int) -> Stream:
-        for stream in self._streams:
-            if stream.id == wanted:
-                return stream
-        raise KeyError(wanted)
 
 
 def _json(value: Any) -> web.Response:

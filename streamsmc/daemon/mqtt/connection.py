@@ -1,34 +1,33 @@
 """One MQTT connection, with acknowledgements in our hands in both directions.
 
-aiomqtt acknowledges a message as soon as it is read, waits for each publication in a task of its
-own, and ignores what the broker says in CONNACK and PUBACK. So this file and `bulk` alone
-reach the paho client underneath; tests/daemon/test_mqtt.py guards each thing that they rely on.
+All that one read of the socket brings is handed on as one batch, and all that can be sent at a
+moment goes out with one write. docs/architecture.md says why this is not a client library's job.
 """
 
 import asyncio
 import contextlib
 import secrets
-import socket
 import ssl
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any, NamedTuple
-
-import aiomqtt
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
-from paho.mqtt.subscribeoptions import SubscribeOptions
+from dataclasses import dataclass, field
 
 from streamsmc.daemon.config.broker import Broker
-from streamsmc.daemon.mqtt.bulk import BulkIO
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage, acknowledge
+from streamsmc.daemon.mqtt import packets
+from streamsmc.daemon.mqtt.packets import Terms, Will
+from streamsmc.daemon.mqtt.transports import Transport, open_transport
 
-_WINDOW = 100  # Publications on their way at once, unless an MQTT 5 broker allows fewer.
+_WINDOW = 500  # Publications on their way at once, unless an MQTT 5 broker allows fewer.
 # Mosquitto would send 20 ahead, queue 1,000 more and drop the rest of a burst.
 _RECEIVE_MAXIMUM = 20_000
-_NEVER_EXPIRES = 0xFFFFFFFF
-_BAD_CREDENTIALS = (134, 135)
-_HEADER_BYTES = 12
+_ANSWER_SECONDS = 10
+_REQUESTS = 65_534, 65_535  # Packet identifiers for SUBSCRIBE and UNSUBSCRIBE; the rest publish.
+
+Receive = Callable[[list[IncomingMessage]], None]
+Refusals = list[tuple[OutgoingMessage, str]]  # Messages that the broker did not take, and why.
+Confirm = Callable[[Refusals], None]
 
 
 class BrokerError(ConnectionError):
@@ -39,187 +38,262 @@ class Refused(BrokerError):
     """Trying again will not help: credentials, certificates or permissions are wrong."""
 
 
-class _Rebuffed(BrokerError):
+class _HandshakeFailed(BrokerError):
     """Something is listening, and might speak another version of MQTT."""
 
 
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    arrival: float  # Unix seconds
-    packet: int  # The packet identifier; 0 at QoS 0.
-    duplicate: bool  # The broker may have sent it before.
-    retained: bool
-    source: "Connection"
-
-    def acknowledge(self) -> None:
-        """Let the broker forget the message. An identifier means nothing on a later connection."""
-        if self.packet and not self.source.closed:
-            self.source._client.ack(self.packet, 1)
+@dataclass(slots=True)
+class _Publication:
+    messages: Sequence[OutgoingMessage]
+    confirm: Confirm | None
+    unanswered: int
+    sent: int = 0
+    refusals: Refusals = field(default_factory=list)
 
 
-Confirm = Callable[[str | None], None]
-
-
-class Connection(aiomqtt.Client):
+class Connection:
     """Made by `connect`. Once it is lost, every call that waits raises BrokerError."""
 
-    def __init__(self, broker: Broker, receive: Callable[[Message], None], **options: Any) -> None:
-        super().__init__(broker.host, broker.port, **options)
-        self._broker = broker
-        self._receive = receive
-        self.version_5 = "protocol" in options
-        self._window = _WINDOW
-        self._largest_packet = 2**28 - 1
-        self._can_retain = True
-        self._unconfirmed: deque[tuple[int, Confirm | None]] = deque()
-        self._answers: dict[int, str | None] = {}
-        self._progress = asyncio.Event()
-        self._disconnected.add_done_callback(self._on_end)
-        self._client.manual_ack_set(True)
-        self._client.disable_logger()
-        self._bulk = BulkIO(self._client)
+    terms: Terms
+
+    def __init__(self, broker: Broker, version_5: bool, receive: Receive) -> None:
+        self._broker, self.version_5, self._receive = broker, version_5, receive
+        self._transport: Transport | None = None
+        self._splitter = packets.Splitter()
+        self._ended: str | None = None  # The reason, once the connection is lost.
+        self._changed = asyncio.Event()
+        self._replies: dict[int, bytes] = {}  # By packet type.
+        self._unsent: deque[_Publication] = deque()
+        self._unconfirmed: deque[_Publication] = deque()
+        self._in_flight: dict[int, tuple[_Publication, OutgoingMessage]] = {}
+        self._pings: deque[list[int]] = deque()  # For each, the QoS 0 messages sent just before.
+        self._packet = 0
+        self._heard = True
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
     def closed(self) -> bool:
-        return self._disconnected.done()
+        return self._ended is not None
 
-    async def listen(self, filters: Sequence[str], *, instead_of: Sequence[str] = ()) -> None:
-        """Subscribe at QoS 1, and drop the session's subscriptions to `instead_of`."""
-        how: Any = SubscribeOptions(qos=1, noLocal=True) if self.version_5 else 1
-        if instead_of:
-            await self._unless_lost(self.unsubscribe(list(instead_of)))
-        codes = await self._unless_lost(self.subscribe([(text, how) for text in filters]))
-        for text, code in zip(filters, codes, strict=False):
-            if code.is_failure:
-                raise Refused(f"{self._broker.url} refused a subscription to {text}: {code}")
+    async def listen(self, filters: Sequence[str], *, instead_of: Sequence[str] = ()) -> list[int]:
+        """Subscribe at QoS 1, and return the QoS that each filter was granted.
 
-    async def send(
-        self, topic: str, payload: bytes, *, retain: bool = False, confirm: Confirm | None = None
-    ) -> None:
-        """Publish at QoS 1, waiting only for room in the window.
-
-        `confirm` is called, in the order of sending, with None once the broker has the message or
-        with its reason for refusing. Without `confirm`, a refusal ends the connection.
+        The session's subscriptions to `instead_of` end just after, so that there is no gap.
         """
-        await self._until_fewer_than(self._window)
-        if len(payload) + len(topic.encode()) + _HEADER_BYTES > self._largest_packet:
-            await self.drain()
-            self._settle(confirm, f"Packet too large (over {self._largest_packet:,} bytes)")
-            return
-        sent = self._client.publish(topic, payload, qos=1, retain=retain and self._can_retain)
-        self._unconfirmed.append((sent.mid, confirm))
+        request = packets.write_subscribe(self.version_5, _REQUESTS[0], filters)
+        if instead_of:
+            request += packets.write_unsubscribe(self.version_5, _REQUESTS[1], instead_of)
+        self._write(request)
+        codes = packets.read_suback(self.version_5, await self._reply(packets.SUBACK))
+        if instead_of:
+            await self._reply(packets.UNSUBACK)
+        for text, code in zip(filters, codes, strict=False):
+            if code >= packets.FAILURE:
+                reason = packets.reason_text(code)
+                raise Refused(f"{self._broker.url} refused a subscription to {text}: {reason}")
+        return list(codes)
+
+    def publish(self, messages: Sequence[OutgoingMessage], confirm: Confirm | None = None) -> None:
+        """Send at QoS 1, as the broker makes room. The caller sets a bound on what waits here.
+
+        `confirm` is called once the broker has answered these and all before them, and never if
+        the connection is lost first. Without `confirm`, a refusal ends the connection.
+        """
+        publication = _Publication(messages, confirm, len(messages))
+        self._unsent.append(publication)
+        self._unconfirmed.append(publication)
+        self._advance()
+
+    def acknowledge(self, identifiers: list[int]) -> None:
+        if identifiers:
+            self._write(packets.write_pubacks(identifiers))
 
     async def drain(self) -> None:
-        """Wait until the broker has answered everything that was sent."""
-        await self._until_fewer_than(1)
+        """Wait until the broker has answered everything that was published."""
+        await self._until(lambda: not self._unconfirmed)
 
     async def wait_lost(self) -> None:
-        await self._until_fewer_than(0)
+        await self._until(lambda: False)
 
     def abort(self, reason: str) -> None:
         if not self.closed:
-            self._disconnected.set_exception(BrokerError(reason))
+            self._ended = reason
+            self._changed.set()
 
-    def release(self) -> None:
+    async def open(self, client_id: str, clean: bool, will: Will | None) -> None:
+        """Afterwards `terms` says whether the broker has let us in."""
+        broker, keepalive = self._broker, round(self._broker.keepalive)
+        greeting = packets.write_connect(
+            self.version_5,
+            client_id,
+            clean=clean,
+            keepalive=keepalive,
+            receive_maximum=_RECEIVE_MAXIMUM,
+            username=broker.username,
+            password=broker.secret(),
+            will=will,
+        )
+        try:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                self._transport = await open_transport(broker, self._take, self.abort)
+        except OSError as error:
+            raise _unreachable(broker, error) from None
+        self._write(greeting)
+        try:
+            self.terms = packets.read_connack(await self._reply(packets.CONNACK))
+        except (BrokerError, IndexError, ValueError):
+            why = self._ended or "it hung up"
+            raise _HandshakeFailed(
+                f"cannot connect to {broker.url}: {why}; check the port, protocol and client "
+                "certificate"
+            ) from None
+        self._keep_alive(self.terms.keepalive or keepalive)
+
+    async def close(self) -> None:
+        """A broker discards the will of a client that says goodbye, as a healthy one does here."""
+        self._write(packets.GOODBYE)
         self.abort("closed")
-        self._client._sock_close()  # aiomqtt leaves it open after a timeout or an error.
+        if self._timer:
+            self._timer.cancel()
+        if self._transport:
+            await self._transport.close()
 
-    async def _until_fewer_than(self, count: int) -> None:
-        while not self.closed:
-            if len(self._unconfirmed) < count:
-                return
-            if count:
-                self._progress.clear()
-                await self._progress.wait()
-            else:
-                await asyncio.wait([self._disconnected])
-        raise self._loss()
+    def _write(self, data: bytes) -> None:
+        if self._transport and not self.closed:
+            self._transport.write(data)
 
-    async def _unless_lost(self, request: Any) -> Any:
-        task = asyncio.ensure_future(request)
+    def _take(self, data: bytes) -> None:
+        """Handle what one read of the socket gave."""
+        if self.closed:
+            return
+        self._heard, now, version_5, messages = True, time.time(), self.version_5, []
         try:
-            await asyncio.wait([task, self._disconnected], return_when=asyncio.FIRST_COMPLETED)
-            if task.done():
-                return task.result()
-        except aiomqtt.MqttError as error:
-            self.abort(str(error))
-        finally:
-            task.cancel()
-        raise self._loss()
+            for first, body in self._splitter.feed(data):
+                kind = first >> 4
+                if kind == packets.PUBACK:
+                    self._answered(body[0] << 8 | body[1], body[2] if len(body) > 2 else 0)
+                elif kind == packets.PUBLISH:
+                    topic, packet, payload = packets.read_publish(version_5, first, body)
+                    duplicate, retained = bool(first & 8), bool(first & 1)
+                    messages.append(
+                        IncomingMessage(topic, payload, now, packet, duplicate, retained, self)
+                    )
+                else:
+                    self._control(kind, body)
+        except (IndexError, ValueError):
+            self.abort("it sent something that is not MQTT")
+        if self._unconfirmed:
+            self._advance()
+        if messages:
+            self._receive(messages)
 
-    def _loss(self) -> BrokerError:
-        cause = None if self._disconnected.cancelled() else self._disconnected.exception()
-        detail = f": {cause}" if isinstance(cause, BrokerError) else ""
-        return BrokerError(f"the connection to {self._broker.url} ended{detail}")
+    def _control(self, kind: int, body: bytes) -> None:
+        if kind == packets.PINGRESP:
+            for packet in self._pings.popleft() if self._pings else ():
+                self._answered(packet, 0)
+        elif kind == packets.DISCONNECT:
+            self.abort(packets.reason_text(body[0]) if any(body[:1]) else "")
+        elif kind in (packets.CONNACK, packets.SUBACK, packets.UNSUBACK):
+            self._replies[kind] = body
+            self._changed.set()
+        else:
+            raise ValueError(kind)
 
-    def _settle(self, confirm: Confirm | None, refusal: str | None) -> None:
-        if confirm:
-            confirm(refusal)
-        elif refusal:
-            self.abort(f"a message was refused: {refusal}")
+    def _answered(self, packet: int, code: int) -> None:
+        if found := self._in_flight.pop(packet, None):
+            publication, message = found
+            publication.unanswered -= 1
+            if code >= packets.FAILURE:
+                publication.refusals.append((message, packets.reason_text(code)))
 
-    def _on_end(self, ended: asyncio.Future) -> None:
-        self._loss()  # Marks the exception as seen.
-        self._progress.set()
+    def _advance(self) -> None:
+        """Fill the window, and confirm what has been answered."""
+        if self._unsent:
+            self._send(min(_WINDOW, self.terms.receive_maximum) - len(self._in_flight))
+        while self._unconfirmed and not self._unconfirmed[0].unanswered:
+            done = self._unconfirmed.popleft()
+            if done.confirm:
+                done.confirm(done.refusals)
+            elif done.refusals:
+                self.abort(f"a message was refused: {done.refusals[0][1]}")
+            self._changed.set()
 
-    def _on_connect(
-        self, client: Any, data: Any, flags: Any, code: Any, limits: Any = None
-    ) -> None:
-        self._window = min(_WINDOW, getattr(limits, "ReceiveMaximum", _WINDOW))
-        self._largest_packet = getattr(limits, "MaximumPacketSize", self._largest_packet)
-        self._can_retain = bool(getattr(limits, "RetainAvailable", True))
-        super()._on_connect(client, data, flags, code, limits)
+    def _send(self, room: int) -> None:
+        terms, version_5, in_flight = self.terms, self.version_5, self._in_flight
+        reliable, retains, largest = (
+            terms.maximum_qos > 0,
+            terms.retain_available,
+            terms.maximum_packet,
+        )
+        parts: list[bytes] = []
+        used: list[int] = []
+        packet = self._packet
+        while self._unsent and len(parts) < room:
+            publication = self._unsent[0]
+            taken = publication.messages[publication.sent : publication.sent + room - len(parts)]
+            for message in taken:
+                while (packet := packet % (_REQUESTS[0] - 1) + 1) in in_flight:
+                    pass
+                topic, payload, retain = message
+                data = packets.write_publish(
+                    version_5, topic, payload, packet * reliable, retain and retains
+                )
+                if len(data) <= largest:
+                    parts.append(data)
+                    used.append(packet)
+                    in_flight[packet] = publication, message
+                else:
+                    publication.unanswered -= 1
+                    publication.refusals.append(
+                        (message, f"Packet too large (over {largest:,} bytes)")
+                    )
+            publication.sent += len(taken)
+            if publication.sent == len(publication.messages):
+                self._unsent.popleft()
+        self._packet = packet
+        if parts:
+            self._write(b"".join(parts))
+            if not reliable:  # The answer to a ping shows that the broker has read this far.
+                self._ping(used)
 
-    def _on_disconnect(self, *arguments: Any) -> None:
-        if not self._connected.done():  # aiomqtt would wait for CONNACK until its timeout.
-            self._connected.set_exception(
-                aiomqtt.MqttError("it hung up; check the port, protocol and client certificate")
-            )
-        super()._on_disconnect(*arguments)
+    def _ping(self, confirms: list[int]) -> None:
+        self._pings.append(confirms)
+        self._write(packets.PING)
 
-    def _on_message(self, client: Any, data: Any, raw: Any) -> None:
-        topic = raw._topic.decode(errors="replace")
-        packet = raw.mid if raw.qos else 0
-        payload, duplicate, retained = bytes(raw.payload), bool(raw.dup), bool(raw.retain)
-        self._receive(Message(topic, payload, time.time(), packet, duplicate, retained, self))
+    def _keep_alive(self, seconds: float) -> None:
+        if not self._heard:
+            self.abort(f"it has said nothing for {seconds} s")
+        if self._timer:
+            self._heard = False
+            self._ping([])
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._keep_alive, seconds)
 
-    def _on_publish(self, client: Any, data: Any, packet: int, code: Any, _: Any) -> None:
-        self._answers[packet] = str(code) if code.is_failure else None
-        while self._unconfirmed and self._unconfirmed[0][0] in self._answers:
-            oldest, confirm = self._unconfirmed.popleft()
-            self._settle(confirm, self._answers.pop(oldest))
-        self._progress.set()
-
-    def _on_socket_open(self, client: Any, data: Any, sock: Any) -> None:
-        super()._on_socket_open(client, data, sock)
-        self._loop.call_soon_threadsafe(self._listen_to, sock)
-
-    def _on_socket_register_write(self, client: Any, data: Any, sock: Any) -> None:
-        # Only CONNECT comes from another thread, and to wake the loop is a system call.
-        soon = self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe
-        soon(self._write, sock)
-
-    def _listen_to(self, sock: Any) -> None:
-        if sock.fileno() >= 0:  # By now a lost connection's descriptor may be closed or reused.
-            self._loop.add_reader(sock.fileno(), self._attempt, self._bulk.read)
-
-    def _write(self, sock: Any) -> None:
-        self._attempt(self._bulk.write)
-        if sock.fileno() >= 0 and self._client.want_write():
-            self._loop.add_writer(sock.fileno(), self._attempt, self._bulk.write)
-
-    def _attempt(self, action: Callable[[], None]) -> None:
+    async def _reply(self, kind: int) -> bytes:
         try:
-            action()
-        except Exception as error:
-            self.abort(f"{type(error).__name__}: {error}")
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                while kind not in self._replies:  # A refusal is followed by a hang-up at once.
+                    await self._change()
+        except TimeoutError:
+            self.abort(f"it did not answer within {_ANSWER_SECONDS} s")
+            await self.wait_lost()
+        return self._replies.pop(kind)
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while self.closed or not condition():
+            await self._change()
+
+    async def _change(self) -> None:
+        if self.closed:
+            detail = f": {self._ended}" if self._ended else ""
+            raise BrokerError(f"the connection to {self._broker.url} ended{detail}")
+        self._changed.clear()
+        await self._changed.wait()
 
 
 @contextlib.asynccontextmanager
 async def connect(
     broker: Broker,
-    receive: Callable[[Message], None] = Message.acknowledge,
+    receive: Receive = acknowledge,
     *,
     session: str | None = None,
     lasting: bool = True,
@@ -231,60 +305,44 @@ async def connect(
     connections; unless it is `lasting`, the broker forgets all that it had under that identifier.
     `will` is a topic and the payload to retain there if the connection breaks.
     """
+    terms = (
+        session or new_client_id(),
+        session is None or not lasting,
+        Will(*will) if will else None,
+    )
     *preferred, last = broker.protocols
     for protocol in preferred:
-        with contextlib.suppress(_Rebuffed):
-            connection = await _open(broker, protocol, receive, session, lasting, will)
+        with contextlib.suppress(_HandshakeFailed):
+            connection = await _open(broker, protocol == "5", receive, *terms)
             break
     else:
-        connection = await _open(broker, last, receive, session, lasting, will)
+        connection = await _open(broker, last == "5", receive, *terms)
     try:
         yield connection
     finally:
-        try:
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
-                async with asyncio.timeout(1):
-                    await connection.__aexit__(None, None, None)
-        finally:
-            connection.release()
+        await connection.close()
 
 
 async def _open(
-    broker: Broker,
-    protocol: str,
-    receive: Callable[[Message], None],
-    session: str | None,
-    lasting: bool,
-    will: tuple[str, bytes] | None,
+    broker: Broker, version_5: bool, receive: Receive, name: str, clean: bool, will: Will | None
 ) -> Connection:
-    clean = session is None or not lasting
-    options: dict[str, Any] = {"clean_session": clean}
-    if protocol == "5":
-        properties = Properties(PacketTypes.CONNECT)
-        properties.SessionExpiryInterval = 0 if clean else _NEVER_EXPIRES
-        properties.ReceiveMaximum = _RECEIVE_MAXIMUM
-        version = aiomqtt.ProtocolVersion.V5
-        options = {"protocol": version, "clean_start": clean, "properties": properties}
-    connection = Connection(
-        broker,
-        receive,
-        identifier=session or new_client_id(),
-        username=broker.username,
-        password=broker.secret(),
-        tls_context=broker.tls(),
-        keepalive=round(broker.keepalive),
-        will=aiomqtt.Will(*will, qos=1, retain=True) if will else None,
-        max_inflight_messages=0,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        **options,
-    )
+    connection = Connection(broker, version_5, receive)
     try:
-        return await connection.__aenter__()
-    except BaseException as error:
-        connection.release()
-        if isinstance(error, aiomqtt.MqttError):
-            raise _explain(broker, error) from None
+        await connection.open(name, clean, will)
+    except BaseException:
+        await connection.close()
         raise
+    if not (reason := connection.terms.reason):
+        return connection
+    await connection.close()
+    if will and will.retain and reason == packets.NO_RETAIN:
+        return await _open(broker, version_5, receive, name, clean, will._replace(retain=False))
+    if will and will.qos and reason == packets.NO_QOS:
+        return await _open(broker, version_5, receive, name, clean, will._replace(qos=0))
+    if reason in (packets.BAD_CREDENTIALS, packets.NOT_AUTHORIZED):
+        who = f"user {broker.username!r}" if broker.username else "a client without a user name"
+        raise Refused(f"{broker.url} does not admit {who}; check the username and password")
+    raise _HandshakeFailed(f"cannot connect to {broker.url}: {packets.reason_text(reason)}")
 
 
 def new_client_id() -> str:
@@ -292,17 +350,13 @@ def new_client_id() -> str:
     return "streamsmc" + secrets.token_hex(7)
 
 
-def _explain(broker: Broker, error: aiomqtt.MqttError) -> BrokerError:
-    if getattr(getattr(error, "rc", None), "value", None) in _BAD_CREDENTIALS:
-        who = f"user {broker.username!r}" if broker.username else "a client without a user name"
-        return Refused(f"{broker.url} does not admit {who}; check the username and password")
-    if isinstance(error.__context__, ssl.SSLCertVerificationError):
-        reason = error.__context__.verify_message
+def _unreachable(broker: Broker, error: OSError) -> BrokerError:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        reason = error.verify_message
         return Refused(f"the certificate of {broker.url} is not trusted: {reason}; check ca_file")
-    if isinstance(error.__context__, ConnectionRefusedError):
+    if isinstance(error, ConnectionRefusedError):
         return BrokerError(
             f"cannot connect to {broker.url}: nothing listens there. Start a broker, or a daemon "
             "with broker.embedded = true"
         )
-    kind = BrokerError if isinstance(error.__context__, OSError) else _Rebuffed
-    return kind(f"cannot connect to {broker.url}: {error}")
+    return BrokerError(f"cannot connect to {broker.url}: {str(error) or 'it does not answer'}")

@@ -3,18 +3,19 @@
 import asyncio
 import contextlib
 import random
-import sqlite3
 import time
 
-from streamsmc.daemon.cluster.layout import Shard
 from streamsmc.daemon.config import Config
-from streamsmc.daemon.intake.stage import Intake
-from streamsmc.daemon.journal.store import Store
+from streamsmc.daemon.journal.store import Changes, Store
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.mqtt.connection import BrokerError, Connection, Refused, connect
+from streamsmc.daemon.mqtt import packets
+from streamsmc.daemon.mqtt.connection import BrokerError, Connection, Refusals, Refused, connect
+from streamsmc.daemon.mqtt.inbox import Inbox
 from streamsmc.daemon.mqtt.outbox import Outbox
-from streamsmc.daemon.pipelines.readings.discovery import OFFLINE, ONLINE
+
+ONLINE, OFFLINE = b"online", b"offline"
 
 _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 10.0
@@ -22,21 +23,23 @@ _STEADY_SECONDS = 5.0  # A connection that lasted this long resets the delay.
 
 
 class Link:
+    """`status` is the topic that says whether we are there, if this link is to keep one."""
+
     def __init__(
         self,
         config: Config,
-        shard: Shard,
+        session: str,
+        filters: list[str],
+        status: str | None,
         store: Store,
-        intake: Intake,
-        outbox: Outbox,
         metrics: Metrics,
     ) -> None:
-        self._broker, self._session = config.broker, shard.session
-        self._status = config.topics.status if shard.alone else None  # Or the driver keeps it.
-        self._store, self._intake, self._outbox, self._metrics = store, intake, outbox, metrics
-        self._filters = shard.subscriptions(config)
-        self._former = (store.setting("filters") or "").splitlines()
+        self._broker, self._session, self._filters = config.broker, session, filters
+        self._status, self._metrics = status, metrics
+        self._saved = self._former = (store.setting("filters") or "").splitlines()
         self._admitted = False
+        self.inbox, self.outbox = Inbox(metrics, config.limits.payload_bytes), Outbox(metrics)
+        self.subscribed = False
 
     async def run(self) -> None:
         """A refusal ends the daemon only at its start, when somebody is there to read it."""
@@ -46,7 +49,7 @@ class Link:
             started = time.monotonic()
             try:
                 async with connect(
-                    self._broker, self._intake.inbox.put, session=self._session, will=will
+                    self._broker, self.inbox.put, session=self._session, will=will
                 ) as connection:
                     await self._serve(connection)
             except (BrokerError, ValueError) as error:
@@ -58,36 +61,63 @@ class Link:
             await asyncio.sleep(delay * random.uniform(0.75, 1))
             delay = min(2 * delay, _LONGEST_DELAY)
 
+    def checkpoint(self, changes: Changes) -> None:
+        """Note what the session is subscribed to, so that the next run can end what it drops."""
+        if self._saved != self._former:
+            changes.settings["filters"], self._saved = "\n".join(self._former), self._former
+
     async def _serve(self, connection: Connection) -> None:
         self._metrics.connections.inc()
-        delivery = asyncio.create_task(self._outbox.deliver(connection))
+        self._review(connection.terms)
+        self.outbox.attach(connection)
         try:
             stale = [text for text in self._former if text not in self._filters]
-            await connection.listen(self._filters, instead_of=stale)
-            await self._say(connection, ONLINE)
-            self._intake.subscribed = self._admitted = True
+            granted = await connection.listen(self._filters, instead_of=stale)
+            if not all(granted):
+                log.warning("the broker gives QoS 0 only: it will not keep readings for us")
+            self._former, self.subscribed, self._admitted = self._filters, True, True
+            say_status(connection, self._status, ONLINE)
             log.info("subscribed at %s to %s", self._broker.url, ", ".join(self._filters))
-            if self._former != self._filters:
-                with contextlib.suppress(sqlite3.Error):  # The intake reports a full disk.
-                    text = "\n".join(self._filters)
-                    await self._intake.on_disk(self._store.remember, "filters", text)
-                    self._former = self._filters
             await connection.wait_lost()
         finally:
-            self._intake.subscribed = False
-            delivery.cancel()
-            await asyncio.gather(delivery, return_exceptions=True)
-            # A broker discards the will of a client that says goodbye.
-            with contextlib.suppress(BrokerError, TimeoutError):
-                async with asyncio.timeout(1):
-                    await self._say(connection, OFFLINE)
-                    await connection.drain()
+            self.subscribed = False
+            self.outbox.attach(None)
+            await sign_off(connection, self._status)
 
-    async def _say(self, connection: Connection, status: bytes) -> None:
-        if self._status:
-            await connection.send(self._status, status, retain=True, confirm=report_status)
+    def _review(self, terms: packets.Terms) -> None:
+        """Say where the broker's terms fall short of what the guarantees need."""
+        if self._former and not terms.session_present and not self._broker.embedded:
+            self._metrics.lost_sessions.inc()
+            log.warning(
+                "the broker has no session for %s, so readings that were sent while the daemon was "
+                "away are lost; check its persistence and session expiry",
+                self._session,
+            )
+        if terms.session_expiry not in (None, packets.FOREVER):
+            log.warning(
+                "the broker keeps our session for %d s only; readings sent during a longer "
+                "absence are lost",
+                terms.session_expiry,
+            )
+        if not terms.maximum_qos:
+            log.warning("the broker takes QoS 0 only, so estimates may not reach subscribers")
+        if not terms.retain_available:
+            log.warning("the broker retains nothing, so late subscribers miss the status topic")
 
 
-def report_status(refusal: str | None) -> None:
-    if refusal:
-        log.error("the broker refused a message on the status topic: %s", refusal)
+def say_status(connection: Connection, topic: str | None, status: bytes) -> None:
+    if topic:
+        connection.publish([OutgoingMessage(topic, status, retain=True)], _report_refusal)
+
+
+async def sign_off(connection: Connection, topic: str | None) -> None:
+    """A broker discards the will of a client that says goodbye."""
+    with contextlib.suppress(BrokerError, TimeoutError):
+        async with asyncio.timeout(1):
+            say_status(connection, topic, OFFLINE)
+            await connection.drain()
+
+
+def _report_refusal(refusals: Refusals) -> None:
+    for _, reason in refusals:
+        log.error("the broker refused a message on the status topic: %s", reason)

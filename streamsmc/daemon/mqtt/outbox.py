@@ -1,72 +1,69 @@
-"""Letters on their way to the broker. Each stays here until the broker has answered it."""
+"""Messages on their way to the broker. Each stays here until the broker has answered it."""
 
-import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.mqtt.connection import Connection
-from streamsmc.daemon.pipelines.base import Letter
+from streamsmc.daemon.mqtt.connection import Connection, Refusals
 
-_MOST_LETTERS = 2_000
-_ENOUGH_LETTERS = 100
+_MOST_MESSAGES = 2_000
+_ENOUGH_MESSAGES = 1_000
 _MOST_BYTES = 16 * 2**20
 
 
+class _Batch(NamedTuple):
+    messages: Sequence[OutgoingMessage]
+    size: int  # In bytes.
+    then: Callable[[], None]
+
+
 class Outbox:
-    """Estimation pauses while it is `stocked`, and dead letters stop while it is `full`."""
+    """Estimation pauses while it is `congested`, and dead letters stop while it is `full`."""
 
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
-        self._letters: deque[Letter] = deque()
-        self._bytes = 0
-        self._sent = 0  # How many of the letters the present connection has.
-        self._answered = 0
-        self._waiting: deque[tuple[int, Callable[[], None]]] = deque()
-        self._filled = asyncio.Event()
+        self._batches: deque[_Batch] = deque()
+        self._count = self._bytes = 0
+        self._connection: Connection | None = None
 
     def __len__(self) -> int:
-        return len(self._letters)
+        return self._count
 
     @property
     def full(self) -> bool:
-        return len(self._letters) >= _MOST_LETTERS or self._bytes >= _MOST_BYTES
+        return self._count >= _MOST_MESSAGES or self._bytes >= _MOST_BYTES
 
     @property
-    def stocked(self) -> bool:
+    def congested(self) -> bool:
         """More would only wait here. Readings do better in the journal, where they form batches."""
-        return len(self._letters) >= _ENOUGH_LETTERS or self.full
+        return self._count >= _ENOUGH_MESSAGES or self._bytes >= _MOST_BYTES
 
-    def put(self, letters: Iterable[Letter], then: Callable[[], None]) -> None:
-        """`then` is called once the broker has these letters and all before them."""
-        for letter in letters:
-            self._letters.append(letter)
-            self._bytes += len(letter.payload)
-        if self._letters:
-            self._waiting.append((self._answered + len(self._letters), then))
-            self._filled.set()
-        else:
-            then()
+    def put(self, messages: Sequence[OutgoingMessage], then: Callable[[], None]) -> None:
+        """`then` is called once the broker has these messages and all before them."""
+        if not (messages or self._batches):
+            return then()
+        batch = _Batch(messages, sum([len(message.payload) for message in messages]), then)
+        self._batches.append(batch)
+        self._count += len(messages)
+        self._bytes += batch.size
+        if self._connection:
+            self._connection.publish(messages, self._confirm)
 
-    async def deliver(self, connection: Connection) -> None:
-        """Send letters while the connection lasts, starting with those the last one left open."""
-        self._sent = 0
-        while True:
-            while self._sent < len(self._letters):
-                topic, payload, retain = self._letters[self._sent]
-                await connection.send(topic, payload, retain=retain, confirm=self._confirm)
-                self._sent += 1
-            self._filled.clear()
-            await self._filled.wait()
+    def attach(self, connection: Connection | None) -> None:
+        """Send by this connection from now on, starting with what the last one left open."""
+        self._connection = connection
+        if connection:
+            for batch in list(self._batches):
+                connection.publish(batch.messages, self._confirm)
 
-    def _confirm(self, refusal: str | None) -> None:
-        letter = self._letters.popleft()
-        self._bytes -= len(letter.payload)
-        self._sent -= 1
-        self._answered += 1
-        if refusal:
+    def _confirm(self, refusals: Refusals) -> None:
+        batch = self._batches.popleft()
+        self._count -= len(batch.messages)
+        self._bytes -= batch.size
+        for message, reason in refusals:
             self._metrics.refused.inc()
-            log.error("the broker refused a message on %r: %s", letter.topic, refusal)
-        while self._waiting and self._waiting[0][0] <= self._answered:
-            self._waiting.popleft()[1]()
+            log.error("the broker refused a message on %r: %s", message.topic, reason)
+        batch.then()

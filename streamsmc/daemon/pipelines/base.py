@@ -1,10 +1,10 @@
 """What the daemon asks of every kind of pipeline.
 
-A pipeline turns a message into journal entries, its estimator turns entries into progress, and its
-output turns progress into letters. Ordering of turns, snapshots and recovery are the same for all.
+A `Pipeline` turns a message into journal entries. Its `Processor` turns entries into outgoing
+messages, for many streams at a time, by way of an `Estimator` for each. Turns, snapshots and
+recovery are the same for all kinds.
 """
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -13,19 +13,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import orjson
 
 from streamsmc.core.estimates import Estimates
-from streamsmc.daemon.config import Topics
 from streamsmc.daemon.config.common import StreamConfig
 from streamsmc.daemon.config.topics import Filter, Template
 from streamsmc.daemon.journal.records import Entry
-from streamsmc.daemon.mqtt.connection import Message
-from streamsmc.daemon.pipelines.audio.listener import Said
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
+from streamsmc.daemon.pipelines.recipes import Recipe
 from streamsmc.formats.messages import topic_level
 
+# The last level of a topic, and either a ready payload or fields to go after version and stream.
+# Or the name of one of the live page's tables, and rows for it, which are not published.
+Event = tuple[str, bytes | dict[str, Any] | np.ndarray]
 
-class Found(NamedTuple):
+
+class Decoded(NamedTuple):
     """A message's entries for one of its topic's streams."""
 
     key: str
@@ -33,28 +35,44 @@ class Found(NamedTuple):
     entries: list[Entry]
 
 
+@dataclass(slots=True, eq=False)
+class Stream:
+    """Which stream this is. It never changes; each stage keeps what else it must know of one."""
+
+    id: int
+    name: str
+    prefix: str  # The topic under which its estimates go.
+    processor: "Processor"
+
+
+@dataclass(slots=True)
+class Tally:
+    """What the metrics count."""
+
+    published: Counter[str] = field(default_factory=Counter)  # Estimates, by kind.
+    unreliable: Counter[str] = field(default_factory=Counter)  # Likewise.
+    skipped: Counter[str] = field(default_factory=Counter)  # Readings, by reason.
+    clock_steps: int = 0
+    collapses: int = 0
+    scored: int = 0  # The readings that `log_likelihood` is of.
+    log_likelihood: float = 0.0
+    sample_size: float = math.nan  # NaN unless it was measured, as is the next.
+    path_diversity: float = math.nan
+    sound_seconds: float = 0.0
+    lost_seconds: float = 0.0
+    encode_seconds: float = 0.0
+
+
 @dataclass(slots=True)
 class Progress:
-    """What some entries gave. Times are the sender's."""
+    """What some entries of one stream gave. Times are the sender's."""
 
+    tally: Tally = field(default_factory=Tally)
     readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Times, values.
     filtered: list[Estimates] = field(default_factory=list)
     smoothed: list[Estimates] = field(default_factory=list)
-    skipped: Counter[str] = field(default_factory=Counter)
+    events: list[Event] = field(default_factory=list)
     failure: str | None = None  # The last error that the model raised.
-    clock_steps: int = 0
-    collapses: int = 0
-    log_likelihood: float = 0.0
-    path_diversity: float = math.nan  # NaN unless it was measured.
-    said: list[Said] = field(default_factory=list)  # Messages that are not estimates.
-    sound_seconds: float = 0.0
-    lost_seconds: float = 0.0
-
-
-class Letter(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
 
 
 class Estimator(Protocol):
@@ -64,11 +82,8 @@ class Estimator(Protocol):
     def deadline(self) -> float | None:
         """When it wants a RELEASE entry."""
 
-    @property
-    def sample_size(self) -> float | None: ...
-
-    def apply(self, entries: Iterable[Entry]) -> Progress:
-        """If this raises, the state is unknown: the stream is rebuilt with a careful estimator."""
+    def apply(self, entries: Iterable[Entry], progress: Progress) -> None:
+        """If this raises, the state is unknown, and the stream is rebuilt to isolate failures."""
 
     def pending(self) -> Estimates | None:
         """For the live page."""
@@ -78,18 +93,64 @@ class Estimator(Protocol):
     def restore(self, data: bytes) -> None: ...
 
 
-class Output(Protocol):
-    def write(self, progress: Progress, estimator: Any) -> tuple[list[Letter], Counter[str]]:
-        """The letters, and how many estimates of each kind they hold."""
+class Task(NamedTuple):
+    stream: Stream
+    estimator: Any
+    entries: list[Entry]
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What a processor made of some tasks. A `broken` stream's tasks must be done again."""
+
+    tally: Tally = field(default_factory=Tally)
+    messages: list[OutgoingMessage] = field(default_factory=list)
+    broken: dict[Stream, Exception] = field(default_factory=dict)  # Their state is unknown.
+    failures: dict[Stream, str] = field(default_factory=dict)  # These left a reading out.
+    exported: dict[tuple[Stream, str], Estimates] = field(default_factory=dict)  # By kind.
+
+
+class Processor(ABC):
+    """Estimates and encodes for those streams of a pipeline that have the same settings."""
+
+    batches = False  # Whether its streams gain by taking their turns together.
+    footprint = 2**20  # Roughly, the bytes of memory that a stream takes.
+    names: tuple[str, ...] = ()  # Of the components that the live page shows.
+
+    def __init__(self, pipeline: "Pipeline") -> None:
+        self.pipeline = pipeline
+
+    @abstractmethod
+    def compile(self) -> None:
+        """Run every kernel once, so that no message waits for the compiler."""
+
+    @abstractmethod
+    def estimator(self, isolate_failures: bool = False, previews: bool = False) -> Estimator:
+        """One that isolates failures leaves out what it fails on, where another would raise.
+
+        With `previews`, it also fills the tables that only the live page wants.
+        """
+
+    @abstractmethod
+    def write(self, task: Task, progress: Progress, outcome: Outcome) -> None:
+        """Add the messages of one stream's progress."""
+
+    def run(self, tasks: Sequence[Task], outcome: Outcome) -> None:
+        for task in tasks:
+            progress = Progress(outcome.tally)
+            try:
+                task.estimator.apply(task.entries, progress)
+                self.write(task, progress, outcome)
+            except Exception as error:
+                outcome.broken[task.stream] = error
+            if progress.failure:
+                outcome.failures[task.stream] = progress.failure
 
 
 class Pipeline(ABC):
     """`outputs` are the last levels of its topics, the main one first."""
 
     title: str
-    names: tuple[str, ...]  # Of the components that the live page shows.
-    size: int  # Of a reading there.
-    exported: Sequence[str] = ()  # The streams whose estimates are metrics.
     reorders = False  # Whether readings may wait for a timer.
 
     def __init__(
@@ -98,29 +159,41 @@ class Pipeline(ABC):
         self.name, self.config, self.outputs = name, config, outputs
         self.filter = Filter(config.subscribe)
         self.template = self._template(parts)
+        self.fields: list[str] = list(getattr(config, "fields", ())) or [""]
+        self._processors: dict[tuple[str, str], Processor] = {}
 
     @abstractmethod
-    def compile(self) -> None:
-        """Run every kernel once, so that no message waits for the compiler."""
-
-    @abstractmethod
-    def identity(self, field: str) -> list[Any]:
-        """All that the meaning of saved state depends on."""
-
-    @abstractmethod
-    def read(self, message: Message) -> list[Found]:
+    def read(self, message: IncomingMessage) -> list[Decoded]:
         """Nothing if the message is not meant for this pipeline; PayloadError if it is bad."""
 
     @abstractmethod
-    def estimator(self, careful: bool) -> Estimator:
-        """A careful one leaves out what it fails on, where another would raise."""
+    def recipe(self, field: str) -> Recipe:
+        """All that the meaning of a stream's saved state depends on."""
 
     @abstractmethod
-    def output(self, name: str, prefix: str, topics: Topics) -> Output: ...
+    def format_1_recipes(self, field: str) -> dict[str, Recipe]:
+        """The fingerprints that format 1 gave these settings, and the recipe that each meant."""
 
-    def fingerprint(self, field: str) -> str:
-        text = orjson.dumps(self.identity(field), default=str, option=orjson.OPT_SORT_KEYS)
-        return hashlib.sha256(text).hexdigest()[:16]
+    @abstractmethod
+    def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> Processor: ...
+
+    def processor(
+        self, field: str = "", former_defaults: dict[str, Any] | None = None
+    ) -> Processor:
+        """For a field's streams, or for those of them that were stored under other defaults."""
+        key = field, repr(former_defaults or {})
+        if key not in self._processors:
+            self._processors[key] = self._new_processor(field, former_defaults or {})
+        return self._processors[key]
+
+    def compile(self) -> None:
+        for name in self.fields:
+            self.processor(name)
+        try:
+            for processor in list(self._processors.values()):
+                processor.compile()
+        except ValueError as error:
+            raise ValueError(f"pipelines.{self.name}: {error}") from None
 
     def locate(self, topic: str, key: str, field: str) -> tuple[str, str]:
         """A stream's name, and the topic under which its estimates go."""

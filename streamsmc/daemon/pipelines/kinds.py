@@ -2,7 +2,7 @@
 
 import sys
 
-from streamsmc.daemon.config import Config, Limits, PipelineConfig
+from streamsmc.daemon.config import Config, PipelineConfig
 from streamsmc.daemon.config.sound import AudioConfig, OnsetsConfig
 from streamsmc.daemon.pipelines.audio.pipeline import AudioPipeline
 from streamsmc.daemon.pipelines.base import Pipeline
@@ -14,14 +14,14 @@ def build(config: Config) -> list[Pipeline]:
     """Every pipeline of a config, not yet compiled."""
     if str(config.folder) not in sys.path:
         sys.path.append(str(config.folder))
-    return [_pipeline(name, found, config.limits) for name, found in config.pipelines.items()]
+    return [_pipeline(name, found, config) for name, found in config.pipelines.items()]
 
 
 def _pipeline(
-    name: str, found: PipelineConfig | AudioConfig | OnsetsConfig, limits: Limits
+    name: str, found: PipelineConfig | AudioConfig | OnsetsConfig, config: Config
 ) -> Pipeline:
     if isinstance(found, AudioConfig):
         return AudioPipeline(name, found)
     if isinstance(found, OnsetsConfig):
         return OnsetsPipeline(name, found)
-    return ReadingsPipeline(name, found, limits)
+    return ReadingsPipeline(name, found, config.limits, config.topics)

@@ -1,122 +1,110 @@
-"""A stream's bookkeeping, which stays in memory while its estimator comes and goes."""
+"""Which streams there are: those of the state directory that the config covers, and new ones."""
 
-import math
+import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-from streamsmc.daemon.cluster.layout import Shard
-from streamsmc.daemon.journal.records import Entry, Kind, Row
-from streamsmc.daemon.journal.store import Saved
+from streamsmc.daemon.journal.store import Changes, Saved, Store
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.pipelines.base import Pipeline
+from streamsmc.daemon.pipelines.base import Pipeline, Processor, Stream
+from streamsmc.daemon.pipelines.recipes import Recipe
 
-if TYPE_CHECKING:
-    from streamsmc.daemon.scheduling.runner import Runner
-
-_SHORTEST_TIMEOUT = 60.0
-_FIRST_TIMEOUT = 3600.0  # Until a stream has shown its pace.
-_TIMEOUT_GAPS = 5
-_FRESH_ROWS, _FRESH_BYTES = 16, 256
-
-
-class Stream:
-    """Positions in the journal obey published <= done <= last <= numbered."""
-
-    def __init__(self, pipeline: Pipeline, saved: Saved) -> None:
-        self.pipeline, self.id = pipeline, saved.id
-        self.name, self.prefix = pipeline.locate(saved.topic, saved.key, saved.field)
-        self.numbered = saved.last  # Given to an entry, which may not be on disk yet.
-        self.last = saved.last  # On disk.
-        self.done = saved.published  # Estimated, and the result is in the outbox.
-        self.inherited = saved.last  # From an earlier run.
-        self.backlog = saved.backlog  # Readings between `done` and `last`.
-        self.flushed = saved.last_kind in (None, Kind.FLUSH)
-        self.heard = -math.inf  # When the last message came, in this run.
-        self.gap: float | None = None  # The longest recent silence.
-        self.deadline: float | None = None  # When readings held for ordering are due.
-        self.runner: Runner | None = None  # None while the stream is parked.
-        self.fresh: list[Row] = []  # The newest entries, for its next turn.
-        self.busy = False  # It has a turn, or is in the queue for one.
-        self.parking = False
-
-    def note(self, entry: Entry) -> int:
-        """Give an entry its position."""
-        self.numbered += 1
-        if entry.kind == Kind.READINGS:
-            if entry.arrival > self.heard > -math.inf:
-                self.gap = max(entry.arrival - self.heard, 0.99 * (self.gap or 0))
-            self.heard, self.flushed = entry.arrival, False
-        else:
-            self.deadline = None
-            self.flushed |= entry.kind == Kind.FLUSH
-        return self.numbered
-
-    def keep_fresh(self, row: Row) -> None:
-        """Spare its next turn a read of the journal, if that costs little memory."""
-        if self.runner and len(row[2]) <= _FRESH_BYTES and len(self.fresh) < _FRESH_ROWS:
-            self.fresh.append(row)
-        else:
-            self.fresh = []
-
-    @property
-    def timeout(self) -> float:
-        """The silence after which pending estimates are made final."""
-        timeout = self.pipeline.config.timeout
-        if not isinstance(timeout, str):
-            return timeout
-        if timeout == "never":
-            return math.inf
-        if self.gap is None:
-            return _FIRST_TIMEOUT
-        return max(_SHORTEST_TIMEOUT, _TIMEOUT_GAPS * self.gap)
+Address = tuple[str, str, str, str]  # A stream's pipeline, topic, key and field.
 
 
 class Streams:
-    """A shard's streams that the config covers. `watched` are those a timer may yet concern."""
+    """Only the journal's thread adds streams; any may look."""
 
-    def __init__(
-        self, pipelines: list[Pipeline], found: list[Saved], limit: int, shard: Shard
-    ) -> None:
-        self._limit, self.shard = limit, shard
-        self._next_id = max((saved.id for saved in found), default=0) + 1
-        self._streams: dict[tuple[str, str, str, str], Stream] = {}
-        by_name = {pipeline.name: pipeline for pipeline in pipelines}
-        unused = [saved for saved in found if not self._resume(by_name.get(saved.pipeline), saved)]
-        self.watched = {stream for stream in self if not stream.flushed}
-        for name in sorted({saved.pipeline for saved in unused}):
-            theirs = [saved for saved in unused if saved.pipeline == name]
-            log.warning(
-                "pipeline %s: the saved state of %d streams, with %d readings not yet estimated, "
-                "does not match this model and config. It is kept, but not loaded: streams "
-                "without a matching state start afresh, from index 0",
-                *(name, len(theirs), sum(saved.backlog for saved in theirs)),
-            )
+    def __init__(self, pipelines: list[Pipeline], limit: int) -> None:
+        self._pipelines, self._limit = {p.name: p for p in pipelines}, limit
+        self._recipes = {(p.name, field): p.recipe(field) for p in pipelines for field in p.fields}
+        self._by_id: dict[int, Stream] = {}
+        self._next_id = 1
+        self.by_address: dict[Address, Stream] = {}
 
     def __iter__(self) -> Iterator[Stream]:
-        return iter(list(self._streams.values()))  # A copy: the intake's thread may be adding one.
+        return iter(list(self._by_id.values()))
 
     def __len__(self) -> int:
-        return len(self._streams)
+        return len(self._by_id)
 
-    def find(self, pipeline: Pipeline, topic: str, key: str, field: str) -> Stream | None:
-        return self._streams.get((pipeline.name, topic, key, field))
+    def __getitem__(self, number: int) -> Stream:
+        return self._by_id[number]
 
     @property
     def full(self) -> bool:
-        return len(self._streams) >= self._limit
+        return len(self._by_id) >= self._limit
 
-    def create(self, pipeline: Pipeline, topic: str, key: str, field: str) -> tuple[Stream, Saved]:
+    def resume(self, store: Store) -> list[tuple[Stream, Saved]]:
+        """Take up each saved stream whose recipe fits the config. The others stay as they are."""
+        found, stored = store.streams(), store.recipes()
+        self._next_id = max((saved.id for saved in found), default=0) + 1
+        groups: dict[tuple[str, str, str], list[Saved]] = defaultdict(list)
+        for saved in found:
+            groups[saved.pipeline, saved.field, saved.fingerprint].append(saved)
+        candidates = []
+        for (name, field, fingerprint), group in groups.items():
+            if (name, field) not in self._recipes:
+                continue
+            pipeline, now = self._pipelines[name], self._recipes[name, field]
+            old, text = pipeline.format_1_recipes(field), stored.get(fingerprint)
+            recipe = Recipe.parse(text) if text else old.get(fingerprint)
+            if recipe and (processor := self._processor(pipeline, field, recipe)):
+                # Two states of one stream may fit. The one that was in use last should go on.
+                rank = fingerprint == now.fingerprint, bool(text), fingerprint == next(iter(old))
+                recipe = recipe.completed(now)
+                candidates += [(rank, saved, processor, recipe) for saved in group]
+        resumed, changes = [], Changes()
+        for _, saved, processor, recipe in sorted(candidates, key=lambda c: c[:2], reverse=True):
+            if saved[1:5] not in self.by_address:
+                with contextlib.suppress(ValueError):  # Its topic is no longer covered.
+                    resumed.append((self._add(saved, processor), saved))
+                    if saved.fingerprint != recipe.fingerprint:
+                        changes.streams.append(saved._replace(fingerprint=recipe.fingerprint))
+                        changes.recipes[recipe.fingerprint] = recipe.text
+        if changes:
+            store.commit(changes)
+        _report([saved for saved in found if saved.id not in self._by_id])
+        return resumed[::-1]
+
+    def create(self, address: Address, changes: Changes) -> Stream:
         """ValueError if its output would have no valid topic."""
-        saved = Saved(self._next_id, pipeline.name, topic, key, field, pipeline.fingerprint(field))
-        stream = self._streams[saved[1:5]] = Stream(pipeline, saved)
+        name, _, _, field = address
+        recipe = self._recipes[name, field]
+        saved = Saved(self._next_id, *address, recipe.fingerprint)
+        stream = self._add(saved, self._pipelines[name].processor(field))
         self._next_id += 1
-        return stream, saved
+        changes.streams.append(saved)
+        changes.recipes[recipe.fingerprint] = recipe.text
+        return stream
 
-    def _resume(self, pipeline: Pipeline | None, saved: Saved) -> bool:
-        if pipeline is None or pipeline.fingerprint(saved.field) != saved.fingerprint:
-            return False
+    def _add(self, saved: Saved, processor: Processor) -> Stream:
+        pipeline = processor.pipeline
+        name, prefix = pipeline.locate(saved.topic, saved.key, saved.field)
+        stream = self._by_id[saved.id] = Stream(saved.id, name, prefix, processor)
+        self.by_address[pipeline.name, saved.topic, saved.key, saved.field] = stream
+        return stream
+
+    def _processor(self, pipeline: Pipeline, field: str, stored: Recipe) -> Processor | None:
+        former = self._recipes[pipeline.name, field].former_defaults(stored)
+        if former is None:
+            return None
+        if former:
+            kept = ", ".join(f"{name} = {value!r}" for name, value in former.items())
+            log.info("pipeline %s: streams that were stored with %s keep that", pipeline.name, kept)
         try:
-            self._streams[saved[1:5]] = Stream(pipeline, saved)
-        except ValueError:
-            return False
-        return True
+            return pipeline.processor(field, former)
+        except ValueError as error:
+            log.error("pipeline %s cannot go on with those: %s", pipeline.name, error)
+            return None
+
+
+def _report(unused: list[Saved]) -> None:
+    for name in sorted({saved.pipeline for saved in unused}):
+        theirs = [saved for saved in unused if saved.pipeline == name]
+        log.warning(
+            "pipeline %s: the saved state of %d streams, with %d readings not yet estimated, "
+            "does not match this model and config. It is kept, but not loaded: streams "
+            "without a matching state start afresh, from index 0",
+            *(name, len(theirs), sum(saved.backlog for saved in theirs)),
+        )

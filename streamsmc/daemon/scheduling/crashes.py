@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.pipelines.streams import Stream
 
 
 class CrashLog:
@@ -34,12 +33,13 @@ class CrashLog:
         faulthandler.disable()
         self._file.close()
 
-    def watch(self, stream: Stream) -> contextlib.AbstractContextManager:
-        return self._noted(stream) if stream.done < stream.inherited else contextlib.nullcontext()
+    def watch(self, stream: int) -> contextlib.AbstractContextManager:
+        """Blame this stream for a crash of this thread meanwhile; with 0, none."""
+        return self._noted(stream) if stream else contextlib.nullcontext()
 
     @contextlib.contextmanager
-    def _noted(self, stream: Stream) -> Iterator[None]:
-        self._note(stream.id)
+    def _noted(self, stream: int) -> Iterator[None]:
+        self._note(stream)
         try:
             yield
         finally:

@@ -20,8 +20,8 @@ STEPS = [
     (Store, "commit", 1),  # Journaled, and not acknowledged.
     (handover._Session, "advance", 4),
     (handover, "_align", 1),
-    (Store, "remember", 1),
     (Store, "adopt", 1),
+    (Store, "adopt", 2),
     (moving.shutil, "rmtree", 1),  # Half of what the last attempt left is gone.
     (moving, "_copy", 1),
     (moving, "_move", 1),

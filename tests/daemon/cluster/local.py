@@ -8,7 +8,7 @@ import sys
 from streamsmc.daemon import config, logs
 from streamsmc.daemon.cluster import driver
 from streamsmc.daemon.cluster.member import Member
-from streamsmc.daemon.journal.store import locked
+from streamsmc.daemon.journal.locks import locked
 
 
 async def main(path, count, split=None):

@@ -5,7 +5,7 @@ import signal
 import sys
 from pathlib import Path
 
-from streamsmc.daemon.journal.store import InUse, locked
+from streamsmc.daemon.journal.locks import InUse, locked
 from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.cluster.harness import Shards

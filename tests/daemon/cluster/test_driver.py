@@ -13,7 +13,7 @@ from streamsmc.cli import main
 from streamsmc.daemon import config, logs
 from streamsmc.daemon.cluster.driver import prepare
 from streamsmc.daemon.cluster.member import Member
-from streamsmc.daemon.journal.store import locked
+from streamsmc.daemon.journal.locks import locked
 from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards

@@ -13,7 +13,8 @@ import pytest
 import streamsmc as smc
 from streamsmc.daemon.cluster import handover
 from streamsmc.daemon.cluster.layout import Layout
-from streamsmc.daemon.journal.store import Changes, Saved, Store, locked
+from streamsmc.daemon.journal.locks import locked
+from streamsmc.daemon.journal.store import Changes, Saved, Store
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.harness import OPTIONS, ROOT, command, distinct
@@ -116,7 +117,7 @@ def test_a_full_queue_is_moved_and_a_failed_move_changes_nothing(mosquitto, tmp_
     shards = Shards(tmp_path, server.url, pipelines=PIPELINES, broker={"protocol": "3.1.1"})
     state.mkdir()
     with contextlib.closing(Store(state)) as store:
-        store.remember("client_id", "old")
+        store.commit(Changes(settings={"client_id": "old"}))
     with Client(server.port) as client:
         subscriber = paho.Client(paho.CallbackAPIVersion.VERSION2, "old", clean_session=False)
         subscriber.connect("127.0.0.1", server.port)

@@ -76,6 +76,12 @@ export class Plot {
     this.line(name, points, "polygon");
   }
 
+  // Shades the plot from top to bottom, between two places along it.
+  shade(name, from, to) {
+    const [x, { top: y, height }] = [this.x(from), this];
+    add(this.svg, "rect", { class: name, x, y, width: Math.max(this.x(to) - x, 2), height });
+  }
+
   dots(name, points, r = 1.8) {
     for (const [a, b] of points) {
       const look = b < this.ys[0] || b > this.ys[1] ? { class: `${name} beyond`, r: 4 } : { class: name, r };

@@ -10,6 +10,7 @@ export const legend = {
   filtered: "filtered",
   smoothed: "smoothed, final",
   pending: "smoothed, still settling",
+  unreliable: "may be wrong beyond its band",
 };
 
 export const choices = ({ names }) => (plane(names) ? [PATH, ...names] : names);
@@ -21,13 +22,14 @@ export function draw(svg, { names, tables }, choice) {
   const settling = [...smoothed.slice(-1), ...pending];
   const estimates = { filtered: since(filtered), smoothed: since(smoothed), pending: since(settling) };
   const last = filtered.at(-1) ?? settling.at(-1) ?? [];
+  const doubted = new Set((tables.unreliable ?? []).map(([time]) => time));
   if (names.includes(choice)) {
     const column = 1 + names.indexOf(choice);
-    drawSeries(svg, readings, estimates, column, names.length);
+    drawSeries(svg, readings, estimates, doubted, column, names.length);
     return last[column]?.toPrecision(5);
   }
   const columns = plane(names).map((name) => 1 + names.indexOf(name));
-  drawPath(svg, readings, estimates, ...columns, plane(names) === PLANES[0]);
+  drawPath(svg, readings, estimates, doubted, ...columns, plane(names) === PLANES[0]);
   return columns.sort().map((column) => last[column]?.toPrecision(7)).join(", ");
 }
 
@@ -69,7 +71,19 @@ function extent(needed, others, axis) {
   return padded([...tame, ...needed.map((point) => point[axis])]);
 }
 
-function drawSeries(svg, rows, estimates, column, size) {
+// Each run of unreliable estimates, as times halfway to the reliable ones on either side.
+function stretches(times, doubted) {
+  const found = [];
+  times.forEach((time, at) => {
+    if (!doubted.has(time)) return;
+    const [from, to] = [times[at - 1], times[at + 1]].map((next) => (time + (next ?? time)) / 2);
+    if (found.at(-1)?.[1] >= from) found.at(-1)[1] = to;
+    else found.push([from, to]);
+  });
+  return found;
+}
+
+function drawSeries(svg, rows, estimates, doubted, column, size) {
   const edge = (table, group) => pick(table, 0, column + group * size);
   const band = (table) => [...edge(table, 1), ...edge(table, 2).reverse()];
   const readings = edge(rows, 0);
@@ -78,13 +92,15 @@ function drawSeries(svg, rows, estimates, column, size) {
   if (!needed.length && !others.length) return;
   const times = padded([...needed, ...others].map(([time]) => time));
   const plot = new Plot(svg).axes(times, extent(needed, others, 1), clock(times), numbers());
+  const moments = [...estimates.smoothed, ...estimates.pending].map(([time]) => time);
+  for (const [from, to] of stretches(moments, doubted)) plot.shade("unreliable", from, to);
   for (const name of ["smoothed", "pending"]) plot.area(name, band(estimates[name]));
   plot.dots("reading", readings);
   for (const [name, table] of Object.entries(estimates)) plot.line(name, edge(table, 0));
 }
 
 // A metre east is as long as a metre north.
-function drawPath(svg, rows, estimates, east, north, inDegrees) {
+function drawPath(svg, rows, estimates, doubted, east, north, inDegrees) {
   const places = (table) => pick(table, east, north);
   const needed = [...places(estimates.smoothed), ...places(estimates.pending)];
   const others = [...places(rows), ...places(estimates.filtered)];
@@ -97,5 +113,7 @@ function drawPath(svg, rows, estimates, east, north, inDegrees) {
   plot.axes(around(xs, (scale * plot.width) / squeeze), around(ys, scale * plot.height), labels, labels);
   plot.dots("reading", places(rows));
   for (const [name, table] of Object.entries(estimates)) plot.line(name, places(table));
+  const unsure = [...estimates.smoothed, ...estimates.pending].filter(([time]) => doubted.has(time));
+  plot.dots("unreliable", places(unsure), 3.5);
   plot.dots("pending", needed.slice(-1), 5);
 }

@@ -7,24 +7,25 @@ import numpy as np
 from streamsmc.audio import Denoised, Denoiser
 from streamsmc.daemon.config.sound import DenoiseConfig
 from streamsmc.daemon.pipelines.audio import previews
-from streamsmc.daemon.pipelines.audio.listener import Origin, Said
+from streamsmc.daemon.pipelines.audio.listener import Origin
+from streamsmc.daemon.pipelines.base import Event
 from streamsmc.formats.audio_frames import to_bytes, to_wav
 
 
 class Denoising:
-    def __init__(self, config: DenoiseConfig, rate: int, channels: int) -> None:
-        self._config = config
+    def __init__(self, config: DenoiseConfig, rate: int, channels: int, spectrogram: bool) -> None:
+        self._config, self._spectrogram = config, spectrogram
         self._denoiser = Denoiser(
             rate, channels=channels, noise_std=config.noise_std, seed=config.seed
         )
 
-    def hear(self, samples: np.ndarray, origin: Origin) -> list[Said]:
-        return self._say(self._denoiser.extend(samples), origin)
+    def hear(self, samples: np.ndarray, origin: Origin) -> list[Event]:
+        return self._events(self._denoiser.extend(samples), origin)
 
-    def flush(self, origin: Origin) -> list[Said]:
-        return self._say(self._denoiser.flush(), origin)
+    def flush(self, origin: Origin) -> list[Event]:
+        return self._events(self._denoiser.flush(), origin)
 
-    def preview(self, samples: np.ndarray, end: float) -> Said:
+    def preview(self, samples: np.ndarray, end: float) -> Event:
         return "noisy", previews.periodogram(samples, self._denoiser.rate, end)
 
     def snapshot(self) -> bytes:
@@ -33,19 +34,21 @@ class Denoising:
     def restore(self, data: bytes) -> None:
         self._denoiser.restore(data)
 
-    def _say(self, found: Denoised, origin: Origin) -> list[Said]:
+    def _events(self, found: Denoised, origin: Origin) -> list[Event]:
         if not len(found.samples):
             return []
         rate, frequencies = self._denoiser.rate, self._denoiser.frequencies
-        clean = previews.spectra(origin.time + found.times, frequencies, found.spectra, rate)
-        said: list[Said] = [("denoised", self._frame(found, origin)), ("clean", clean)]
+        events: list[Event] = [("denoised", self._frame(found, origin))]
+        if self._spectrogram:
+            times = origin.time + found.times
+            events.append(("clean", previews.spectra(times, frequencies, found.spectra, rate)))
         step = 2 * float(frequencies[0])
         for time, spectrum in zip(found.times.tolist(), found.spectra, strict=True):
             if self._config.spectrum:
                 decibels = np.round(10 * np.log10(spectrum + 1e-20), 1).tolist()
                 place = {"index": origin.sample + round(time * rate), "time": origin.time + time}
-                said.append(("spectrum", place | {"bandwidth": step, "decibels": decibels}))
-        return said
+                events.append(("spectrum", place | {"bandwidth": step, "decibels": decibels}))
+        return events
 
     def _frame(self, found: Denoised, origin: Origin) -> bytes | dict[str, Any]:
         config, rate = self._config, self._denoiser.rate

@@ -1,12 +1,10 @@
 """What each kind of audio pipeline must supply."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-# The last level of a topic, and either a ready payload or fields to go after version and stream.
-# Or the name of one of the live page's tables, and rows for it, which are not published.
-Said = tuple[str, bytes | dict[str, Any] | np.ndarray]
+from streamsmc.daemon.pipelines.base import Event
 
 
 class Origin(NamedTuple):
@@ -19,13 +17,13 @@ class Origin(NamedTuple):
 class Listener(Protocol):
     """Hears sound of one rate and channel count. What it says must depend on nothing else."""
 
-    def hear(self, samples: np.ndarray, origin: Origin) -> list[Said]:
+    def hear(self, samples: np.ndarray, origin: Origin) -> list[Event]:
         """Take samples [sample, channel], in which NaN stands for those that were lost."""
 
-    def flush(self, origin: Origin) -> list[Said]:
+    def flush(self, origin: Origin) -> list[Event]:
         """Say what is pending. The sound may go on afterwards."""
 
-    def preview(self, samples: np.ndarray, end: float) -> Said:
+    def preview(self, samples: np.ndarray, end: float) -> Event:
         """How the live page shows the sound that came in, up to the time `end`."""
 
     def snapshot(self) -> bytes: ...

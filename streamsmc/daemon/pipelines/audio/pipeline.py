@@ -1,6 +1,5 @@
 """Pipelines of sound: frames go into the journal, and from there to a listener."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,27 +7,23 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from streamsmc.daemon.config import Topics
-from streamsmc.daemon.config.sound import AudioConfig
+from streamsmc.daemon.config.sound import AudioConfig, BeatsConfig, DenoiseConfig
 from streamsmc.daemon.journal.records import Entry, Kind, seal, unseal
-from streamsmc.daemon.mqtt.connection import Message
+from streamsmc.daemon.messages import IncomingMessage
 from streamsmc.daemon.pipelines.audio.beats import BeatListener
 from streamsmc.daemon.pipelines.audio.denoising import Denoising
 from streamsmc.daemon.pipelines.audio.listener import Listener, Origin
 from streamsmc.daemon.pipelines.audio.timeline import Timeline
-from streamsmc.daemon.pipelines.base import Found, Letter, Pipeline, Progress
-from streamsmc.formats import messages
+from streamsmc.daemon.pipelines.base import Decoded, Pipeline, Progress
+from streamsmc.daemon.pipelines.events import EventProcessor, recipe_of
+from streamsmc.daemon.pipelines.recipes import Recipe, format_1_fingerprint
 from streamsmc.formats.audio_frames import Frame, decode
 
 VERSION = 1
 
 _ENTRY_SECONDS = 0.25  # A longer frame is cut, so that other streams get turns in between.
 _FILLED_SECONDS = 5  # After a longer gap the listener starts afresh, at the right index.
-_LISTENERS: dict[str, Any] = {"beats": BeatListener, "denoise": Denoising}
-
-
-def _listener(config: AudioConfig, rate: int, channels: int) -> Listener:
-    return _LISTENERS[config.audio](config, rate, channels)
+_FORMAT_1_KEYS = ("audio", "seed", "lag", "lead", "model", "noise_std")
 
 
 class AudioPipeline(Pipeline):
@@ -36,22 +31,16 @@ class AudioPipeline(Pipeline):
 
     def __init__(self, name: str, config: AudioConfig) -> None:
         super().__init__(name, config, config.outputs, [])
-        self.title, self.names, self.size = config.audio, (), 0
+        self.title = config.audio
 
-    def compile(self) -> None:
-        config, origin = self.config, Origin(0, 0.0)
-        try:
-            listener = _listener(config, config.rate, config.channels)
-        except ValueError as error:
-            raise ValueError(f"pipelines.{self.name}: {error}") from None
-        noise = np.random.default_rng(0).normal(0, 0.1, (config.rate, config.channels))
-        listener.hear(noise, origin)
-        listener.flush(origin)
+    def recipe(self, field: str) -> Recipe:
+        return recipe_of(self.config, self.config.identity())
 
-    def identity(self, field: str) -> list[Any]:
-        return [self.config.identity()]
+    def format_1_recipes(self, field: str) -> dict[str, Recipe]:
+        values = {k: v for k, v in self.config.identity().items() if k in _FORMAT_1_KEYS}
+        return {format_1_fingerprint([values]): recipe_of(self.config, values)}
 
-    def read(self, message: Message) -> list[Found]:
+    def read(self, message: IncomingMessage) -> list[Decoded]:
         """An entry's rows are msgpack: the frame's length, where this piece starts, the piece."""
         if message.retained:  # Old sound, which the broker repeats to each new subscription.
             return []
@@ -61,22 +50,35 @@ class AudioPipeline(Pipeline):
             piece = frame.samples[start * frame.stride : (start + step) * frame.stride]
             rows = msgpack.packb([frame.length, start, frame._replace(samples=piece)])
             entries.append(Entry(Kind.READINGS.value, message.arrival, rows=rows))
-        return [Found("", "", entries)] if entries else []
+        return [Decoded("", "", entries)] if entries else []
 
-    def estimator(self, careful: bool) -> "AudioEstimator":
-        return AudioEstimator(self.config, careful)
+    def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> "AudioProcessor":
+        return AudioProcessor(self, self.config.model_copy(update=former_defaults))
 
-    def output(self, name: str, prefix: str, topics: Topics) -> "AudioOutput":
-        return AudioOutput(self.config, name, prefix)
+
+class AudioProcessor(EventProcessor):
+    def __init__(self, pipeline: Pipeline, config: AudioConfig) -> None:
+        super().__init__(pipeline)
+        self._config = config
+
+    def compile(self) -> None:
+        config, origin = self._config, Origin(0, 0.0)
+        listener = _listener(config, config.rate, config.channels, False)
+        noise = np.random.default_rng(0).normal(0, 0.1, (config.rate, config.channels))
+        listener.hear(noise, origin)
+        listener.flush(origin)
+
+    def estimator(self, isolate_failures: bool = False, previews: bool = False) -> "AudioEstimator":
+        return AudioEstimator(self._config, isolate_failures, previews)
 
 
 class AudioEstimator:
-    """A careful one leaves out the frame that its listener fails on, and gets a new listener."""
+    """To isolate a failure, it leaves out the frame and gets a new listener."""
 
-    deadline = sample_size = None
+    deadline = None
 
-    def __init__(self, config: AudioConfig, careful: bool) -> None:
-        self._config, self._careful = config, careful
+    def __init__(self, config: AudioConfig, isolate_failures: bool, previews: bool) -> None:
+        self._config, self._isolate_failures, self._previews = config, isolate_failures, previews
         self._timeline, self._refused = Timeline(), False
         self._listener: Listener | None = None
         self._first = self._rate = self._channels = 0  # Of what the listener has heard.
@@ -95,14 +97,13 @@ class AudioEstimator:
         self._timeline, self._refused = Timeline(**state["timeline"]), state["refused"]
         self._first, self._rate, self._channels = state["heard"]
         if state["listener"]:
-            self._listener = _listener(self._config, self._rate, self._channels)
+            self._listener = _listener(self._config, self._rate, self._channels, self._previews)
             self._listener.restore(state["listener"])
 
     def pending(self) -> None:
         return None
 
-    def apply(self, entries: Iterable[Entry]) -> Progress:
-        progress = Progress()
+    def apply(self, entries: Iterable[Entry], progress: Progress) -> None:
         for entry in entries:
             try:
                 if entry.kind == Kind.READINGS:
@@ -111,11 +112,10 @@ class AudioEstimator:
                     self._timeline.paused = True
                     self._flush(self._timeline, progress)
             except Exception as error:
-                if not self._careful:
+                if not self._isolate_failures:
                     raise
                 self._listener, progress.failure = None, f"{type(error).__name__}: {error}"
-                progress.skipped["model"] += 1
-        return progress
+                progress.tally.skipped["model"] += 1
 
     def _take(self, entry: Entry, progress: Progress) -> None:
         length, start, fields = msgpack.unpackb(entry.rows)
@@ -124,13 +124,13 @@ class AudioEstimator:
             reason = timeline.refusal(frame)
             self._refused = reason is not None
             if reason:
-                progress.skipped[reason] += 1
+                progress.tally.skipped[reason] += 1
         if self._refused:
             return
         before = replace(timeline)
         if start == 0:
             lost = timeline.begin(frame, length, entry.arrival)
-            progress.lost_seconds += lost / frame.rate
+            progress.tally.lost_seconds += lost / frame.rate
         first = timeline.position
         timeline.advance(frame.length, frame.rate)
 
@@ -138,38 +138,29 @@ class AudioEstimator:
         if self._listener is None or changed or lost > _FILLED_SECONDS * frame.rate:
             self._flush(before, progress)
             self._first, self._rate, self._channels, lost = first, frame.rate, frame.channels, 0
-            self._listener = _listener(self._config, frame.rate, frame.channels)
+            self._listener = _listener(self._config, frame.rate, frame.channels, self._previews)
         origin, step = self._origin(timeline), int(_ENTRY_SECONDS * frame.rate)
         for done in range(0, lost, step):
             gap = np.full((min(step, lost - done), frame.channels), np.nan)
-            progress.said += self._listener.hear(gap, origin)
+            progress.events += self._listener.hear(gap, origin)
         values = frame.values()
         values[np.isinf(values)] = np.nan
-        progress.said += self._listener.hear(values, origin)
-        progress.sound_seconds += (lost + frame.length) / frame.rate
-        progress.said.append(self._listener.preview(values, timeline.time or 0.0))
+        progress.events += self._listener.hear(values, origin)
+        progress.tally.sound_seconds += (lost + frame.length) / frame.rate
+        if self._previews:
+            progress.events.append(self._listener.preview(values, timeline.time or 0.0))
 
     def _flush(self, timeline: Timeline, progress: Progress) -> None:
         if self._listener:
-            progress.said += self._listener.flush(self._origin(timeline))
+            progress.events += self._listener.flush(self._origin(timeline))
 
     def _origin(self, timeline: Timeline) -> Origin:
         heard = (timeline.position - self._first) / self._rate
         return Origin(self._first, (timeline.time or 0.0) - heard)
 
 
-class AudioOutput:
-    def __init__(self, config: AudioConfig, name: str, prefix: str) -> None:
-        self._config, self._prefix = config, prefix
-        self._header = {"version": messages.VERSION, "stream": name}
-
-    def write(self, progress: Progress, estimator: Any) -> tuple[list[Letter], Counter[str]]:
-        said = [(kind, what) for kind, what in progress.said if not isinstance(what, np.ndarray)]
-        letters = [Letter(f"{self._prefix}/{kind}", self._pack(what)) for kind, what in said]
-        return letters, Counter(kind for kind, _ in said)
-
-    def _pack(self, what: bytes | dict[str, Any]) -> bytes:
-        if isinstance(what, bytes):
-            return what
-        binary = any(isinstance(value, bytes) for value in what.values())  # JSON has no bytes.
-        return messages.pack(self._header | what, "msgpack" if binary else self._config.encoding)
+def _listener(config: AudioConfig, rate: int, channels: int, previews: bool) -> Listener:
+    if isinstance(config, BeatsConfig):
+        return BeatListener(config, rate)
+    assert isinstance(config, DenoiseConfig)
+    return Denoising(config, rate, channels, spectrogram=previews)

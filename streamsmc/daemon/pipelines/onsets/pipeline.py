@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from streamsmc.audio import Beats, OnsetBeatTracker
-from streamsmc.daemon.config import Topics
 from streamsmc.daemon.config.sound import BEAT_OUTPUTS, OnsetsConfig
 from streamsmc.daemon.journal.records import Entry, Kind, seal, unseal
-from streamsmc.daemon.mqtt.connection import Message
-from streamsmc.daemon.pipelines.audio.beats import say
-from streamsmc.daemon.pipelines.audio.pipeline import AudioOutput
-from streamsmc.daemon.pipelines.base import Found, Pipeline, Progress
+from streamsmc.daemon.messages import IncomingMessage
+from streamsmc.daemon.pipelines.audio.beats import beat_events
+from streamsmc.daemon.pipelines.base import Decoded, Pipeline, Progress
+from streamsmc.daemon.pipelines.events import EventProcessor, recipe_of
+from streamsmc.daemon.pipelines.recipes import Recipe, format_1_fingerprint
 from streamsmc.formats.payloads import decode
 
 VERSION = 1
@@ -31,20 +31,22 @@ class OnsetsPipeline(Pipeline):
     def __init__(self, name: str, config: OnsetsConfig) -> None:
         parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
         super().__init__(name, config, BEAT_OUTPUTS, parts)
-        self.title, self.names, self.size, self.reorders = config.onsets, ("velocity",), 1, True
+        self.title, self.reorders = config.onsets, True
         if isinstance(config.value, list):
             raise ValueError(f"pipelines.{name}.value must be one path, to the velocity")
         for key in config.inputs.keys() - {"pitch"}:
             raise ValueError(f"pipelines.{name}.inputs.{key} is not an input; onsets take pitch")
 
-    def compile(self) -> None:
-        OnsetBeatTracker(**self.config.options()).extend(np.arange(4) / 2)
+    def recipe(self, field: str) -> Recipe:
+        return self._recipe(field, self.config.options())
 
-    def identity(self, field: str) -> list[Any]:
+    def format_1_recipes(self, field: str) -> dict[str, Recipe]:
         config = self.config
-        return [config.onsets, config.options(), config.value, config.fields.get(field)]
+        options = {name: getattr(config, name) for name in ("lag", "lead", "model", "seed")}
+        identity = [config.onsets, options, config.value, config.fields.get(field)]
+        return {format_1_fingerprint(identity): self._recipe(field, options)}
 
-    def read(self, message: Message) -> list[Found]:
+    def read(self, message: IncomingMessage) -> list[Decoded]:
         if message.retained:  # An old event, which the broker repeats to each new subscription.
             return []
         found = []
@@ -55,14 +57,32 @@ class OnsetsPipeline(Pipeline):
             facts = (Kind.READINGS.value, message.arrival, events.stamped, False)
             parts = np.split(table, range(_ENTRY_EVENTS, len(table), _ENTRY_EVENTS))
             entries = [Entry(*facts, part[:, 0].tobytes(), part[:, 1:].tobytes()) for part in parts]
-            found.append(Found(events.key or "", events.field or "", entries))
+            found.append(Decoded(events.key or "", events.field or "", entries))
         return found
 
-    def estimator(self, careful: bool) -> "OnsetsEstimator":
-        return OnsetsEstimator(self.config, careful)
+    def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> "OnsetsProcessor":
+        return OnsetsProcessor(self, self.config.options() | former_defaults)
 
-    def output(self, name: str, prefix: str, topics: Topics) -> AudioOutput:
-        return AudioOutput(cast(Any, self.config), name, prefix)  # It reads only `encoding`.
+    def _recipe(self, field: str, options: dict[str, Any]) -> Recipe:
+        config = self.config
+        source = {"onsets": config.onsets, "value": config.value, "path": config.fields.get(field)}
+        return recipe_of(config, source | options)
+
+
+class OnsetsProcessor(EventProcessor):
+    names = ("velocity",)
+
+    def __init__(self, pipeline: Pipeline, options: dict[str, Any]) -> None:
+        super().__init__(pipeline)
+        self._options = options
+
+    def compile(self) -> None:
+        OnsetBeatTracker(**self._options).extend(np.arange(4) / 2)
+
+    def estimator(
+        self, isolate_failures: bool = False, previews: bool = False
+    ) -> "OnsetsEstimator":
+        return OnsetsEstimator(self._options, isolate_failures)
 
 
 @dataclass
@@ -76,13 +96,11 @@ class _Clock:
 class OnsetsEstimator:
     """Between events it asks for RELEASE entries, which tell the tracker that time has passed.
 
-    A careful one leaves out the entry that its tracker fails on, and gets a new tracker.
+    To isolate a failure, it leaves out the entry and gets a new tracker.
     """
 
-    sample_size = None
-
-    def __init__(self, config: OnsetsConfig, careful: bool) -> None:
-        self._options, self._careful, self._clock = config.options(), careful, _Clock()
+    def __init__(self, options: dict[str, Any], isolate_failures: bool) -> None:
+        self._options, self._isolate_failures, self._clock = options, isolate_failures, _Clock()
         self._tracker = OnsetBeatTracker(**self._options)
 
     @property
@@ -103,18 +121,16 @@ class OnsetsEstimator:
     def pending(self) -> None:
         return None
 
-    def apply(self, entries: Iterable[Entry]) -> Progress:
-        progress = Progress(log_likelihood=np.nan)
+    def apply(self, entries: Iterable[Entry], progress: Progress) -> None:
         for entry in entries:
             try:
-                progress.said += say(self._take(entry, progress), 0.0, self._number)
+                progress.events += beat_events(self._take(entry, progress), 0.0, self._number)
             except Exception as error:
-                if not self._careful:
+                if not self._isolate_failures:
                     raise
                 self._tracker = OnsetBeatTracker(**self._options)
                 progress.failure = f"{type(error).__name__}: {error}"
-                progress.skipped["model"] += 1
-        return progress
+                progress.tally.skipped["model"] += 1
 
     def _take(self, entry: Entry, progress: Progress) -> Beats:
         clock, parts = self._clock, []
@@ -126,9 +142,9 @@ class OnsetsEstimator:
             if time < clock.latest - _STEP_SECONDS:
                 parts.append(self._tracker.flush())
                 self._tracker, clock.latest = OnsetBeatTracker(**self._options), -np.inf
-                progress.clock_steps += 1
+                progress.tally.clock_steps += 1
             elif time < clock.latest - _LATE_SECONDS:
-                progress.skipped["late"] += 1
+                progress.tally.skipped["late"] += 1
                 continue
             clock.latest = max(clock.latest, float(time))
             clock.offset = entry.arrival - clock.latest

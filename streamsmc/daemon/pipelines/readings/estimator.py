@@ -2,48 +2,77 @@
 
 import contextlib
 import math
+import struct
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
+from streamsmc import Smoother
+from streamsmc.core.batch import Member
 from streamsmc.core.estimates import Estimates
+from streamsmc.core.screening import Screen
 from streamsmc.daemon.journal.records import Entry, Kind, seal, unseal
-from streamsmc.daemon.pipelines.base import Progress
-from streamsmc.daemon.pipelines.readings.ordering import Orderer, Released
+from streamsmc.daemon.pipelines.base import Progress, Tally
+from streamsmc.daemon.pipelines.readings.ordering import Orderer
 from streamsmc.modeling.errors import ModelError
 
-if TYPE_CHECKING:
-    from streamsmc.daemon.pipelines.readings.pipeline import ReadingsPipeline
-
 VERSION = 1
-_DIVERSITY_EVERY = 32  # Calls. Measuring it costs a backward pass.
+_READINGS, _FLUSH = Kind.READINGS.value, Kind.FLUSH.value
+_one_time = struct.Struct("<d").unpack
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the estimators of a processor share."""
+
+    model: Any
+    options: dict[str, Any]  # For `Smoother`.
+    size: int  # The numbers in a reading.
+    width: int  # Those, and its inputs after them.
+    screen: Screen
+    reorder: float
+    filtered: bool
+
+
+class Ordered:
+    """Readings in time order, which gather here from the entries of one stream or of several."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+        self.rows: list[bytes] = []  # Each of one reading or more.
+
+    def arrays(self, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Times, screened values, and inputs."""
+        rows = np.frombuffer(bytearray().join(self.rows), "<f8").reshape(-1, design.width)
+        values = rows[:, : design.size]
+        design.screen.blank(values)
+        inputs = rows[:, design.size :] if design.width > design.size else None
+        return np.array(self.times), values, inputs
 
 
 class ReadingsEstimator:
-    """If `apply` raises, the state is unknown: rebuild it, and be `careful`.
+    """To isolate failures, it keeps a snapshot to go back to, and skips each reading that fails.
 
-    A careful estimator keeps a snapshot to go back to, and skips each reading that the model fails
-    on. The outcome does not depend on how the entries were grouped, so replay repeats it.
+    The outcome does not depend on how the entries were grouped, so replay repeats it.
     """
 
-    def __init__(self, pipeline: "ReadingsPipeline", careful: bool = False) -> None:
-        self._size = pipeline.size
-        self._width = pipeline.size + len(pipeline.input_names)
-        self._careful, self._wants_filtered = careful, pipeline.config.filtered
-        self.orderer = Orderer(self._width, pipeline.config.reorder)
-        self.smoother = pipeline.smoother()
-        self._calls = 0
+    __slots__ = ("_design", "_health", "isolates", "member", "orderer", "output", "smoother")
+
+    _health: tuple[float, float, int]  # At the last report.
+
+    def __init__(self, design: Design, isolate_failures: bool) -> None:
+        self._design, self.isolates = design, isolate_failures
+        self.orderer = Orderer(design.width, design.reorder)
+        self.smoother = Smoother(design.model, **design.options)
+        self.output: Any = None  # What its processor keeps between one message and the next.
+        self._attach()
 
     @property
     def deadline(self) -> float | None:
         return self.orderer.deadline
-
-    @property
-    def sample_size(self) -> float:
-        return self.smoother.effective_sample_size
 
     def snapshot(self) -> bytes:
         parts = {"order": self.orderer.snapshot(), "smoother": self.smoother.snapshot()}
@@ -55,31 +84,70 @@ class ReadingsEstimator:
             raise ValueError(f"it has version {state['version']}, not {VERSION}")
         self.orderer.restore(state["order"])
         self.smoother.restore(state["smoother"])
+        self._attach()
 
-    def apply(self, entries: Iterable[Entry]) -> Progress:
+    def apply(self, entries: Iterable[Entry], progress: Progress) -> None:
         """Readings that follow one another go into the smoother in one call."""
-        progress, smoother = Progress(), self.smoother
-        collapses, log_likelihood = smoother.collapses, smoother.log_likelihood
-        ready: list[Released] = []
+        ordered = Ordered()
         for entry in entries:
-            released = self._order(entry)
-            if released.skipped:
-                progress.skipped += released.skipped
-            progress.clock_steps += released.steps
-            if len(released.times):
-                ready.append(released)
-            if entry.kind == Kind.FLUSH:
-                self._take(ready, progress)
-                self._attempt(lambda: self._keep(progress.smoothed, smoother.flush()), progress)
-        self._take(ready, progress)
-        progress.collapses = smoother.collapses - collapses
-        progress.log_likelihood = smoother.log_likelihood - log_likelihood
-        if progress.smoothed:
-            if self._calls % _DIVERSITY_EVERY == 0:
-                with contextlib.suppress(ModelError):  # The next backward pass will report it.
-                    progress.path_diversity = smoother.path_diversity
-            self._calls += 1
-        return progress
+            self.order(entry, ordered, progress.tally)
+            if entry.kind == _FLUSH:
+                self.take(*ordered.arrays(self._design), progress)
+                self._attempt(partial(self._flush, entry.arrival, progress), progress)
+                ordered = Ordered()
+        self.take(*ordered.arrays(self._design), progress)
+
+    def order(self, entry: Entry, ordered: Ordered, tally: Tally) -> None:
+        """Add the readings that an entry releases."""
+        kind, arrival, stamped, retained, times, rows = entry
+        if len(times) == 8 and not retained:
+            time = self.orderer.pass_one(_one_time(times)[0], rows, arrival, stamped)
+            if time is not None:
+                ordered.times.append(time)
+                ordered.rows.append(rows)
+                return
+        if kind == _READINGS:
+            table = np.frombuffer(rows, "<f8").reshape(-1, self._design.width)
+            stamps = np.frombuffer(times, "<f8")
+            released = self.orderer.add(
+                stamps, table, arrival=arrival, stamped=stamped, retained=retained
+            )
+        else:
+            released = self.orderer.expire(math.inf if kind == _FLUSH else arrival)
+        ordered.times += released.times.tolist()
+        ordered.rows.append(released.rows.tobytes())
+        tally.clock_steps += released.steps
+        if released.skipped:
+            tally.skipped.update(released.skipped)
+
+    def take(
+        self, times: np.ndarray, values: np.ndarray, inputs: np.ndarray | None, progress: Progress
+    ) -> None:
+        """Smooth readings that `order` has given."""
+        if not len(times):
+            return
+        if not self._attempt(partial(self._advance, times, values, inputs, progress), progress):
+            for row in (slice(at, at + 1) for at in range(len(times))):
+                one = times[row], values[row], None if inputs is None else inputs[row]
+                if not self._attempt(partial(self._advance, *one, progress), progress):
+                    progress.tally.skipped["model"] += 1
+        self.report(len(times), progress.tally)
+
+    def report(self, readings: int, tally: Tally) -> None:
+        """Add how the smoother has fared since the last report, over this many readings."""
+        before, now = self._health, self.member.window.engine.health
+        self._health, gain = now, now[0] - before[0]
+        if math.isfinite(gain):
+            tally.log_likelihood += gain
+            tally.scored += readings
+        tally.sample_size = now[1]
+        if now[2] > before[2]:  # A model that retunes itself may take collapses back.
+            tally.collapses += now[2] - before[2]
+
+    def path_diversity(self) -> float:
+        with contextlib.suppress(ModelError):  # The next backward pass will report it.
+            return self.smoother.path_diversity
+        return math.nan
 
     def predict(self, steps: int) -> Estimates:
         return self._in_sender_time(self.smoother.predict(steps))
@@ -87,38 +155,25 @@ class ReadingsEstimator:
     def pending(self) -> Estimates:
         return self._in_sender_time(self.smoother.pending)
 
-    def _order(self, entry: Entry) -> Released:
-        if entry.kind != Kind.READINGS:
-            return self.orderer.expire(math.inf if entry.kind == Kind.FLUSH else entry.arrival)
-        return self.orderer.add(
-            np.frombuffer(entry.times, "<f8"),
-            np.frombuffer(entry.rows, "<f8").reshape(-1, self._width),
-            arrival=entry.arrival,
-            stamped=entry.stamped,
-            retained=entry.retained,
-        )
+    def _attach(self) -> None:
+        self.member = Member(self.smoother._window)
+        self._health = self.member.window.engine.health
 
-    def _take(self, ready: list[Released], progress: Progress) -> None:
-        if not ready:
-            return
-        times = np.concatenate([released.times for released in ready])
-        rows = np.concatenate([released.rows for released in ready])
-        ready.clear()
-        if not self._attempt(partial(self._advance, times, rows, progress), progress):
-            for time, row in zip(times[:, None], rows[:, None], strict=True):
-                if not self._attempt(partial(self._advance, time, row, progress), progress):
-                    progress.skipped["model"] += 1
-
-    def _advance(self, times: np.ndarray, rows: np.ndarray, progress: Progress) -> None:
-        values = rows[:, : self._size]
-        inputs = rows[:, self._size :] if self._width > self._size else None
-        if self._wants_filtered:
+    def _advance(
+        self, times: np.ndarray, values: np.ndarray, inputs: np.ndarray | None, progress: Progress
+    ) -> None:
+        if self._design.filtered:
             filtered, final = self.smoother.advance(values, times, inputs)
             self._keep(progress.filtered, filtered)
         else:
             final = self.smoother.extend(values, times, inputs)
         progress.readings.append((self.orderer.sender_times(times), values))
         self._keep(progress.smoothed, final)
+
+    def _flush(self, now: float, progress: Progress) -> None:
+        """A value that the device has held all through the silence is the more to be believed."""
+        silence = max(now - self.orderer.last_arrival, 0.0)
+        self._keep(progress.smoothed, self.smoother.flush(silence=silence))
 
     def _keep(self, parts: list[Estimates], estimates: Estimates) -> None:
         if len(estimates):
@@ -129,7 +184,7 @@ class ReadingsEstimator:
         return estimates if times is estimates.time else replace(estimates, time=times)
 
     def _attempt(self, action: Callable[[], None], progress: Progress) -> bool:
-        before = self.smoother.snapshot() if self._careful else None
+        before = self.smoother.snapshot() if self.isolates else None
         try:
             action()
         except Exception as error:

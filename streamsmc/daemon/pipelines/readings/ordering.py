@@ -8,15 +8,15 @@ clock has moved. Nothing here reads a clock, so the same calls always give the s
 import bisect
 import math
 import operator
-from collections import Counter
-from dataclasses import asdict, dataclass, field
+import struct
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsmc.daemon.pipelines.readings.repeats import REMEMBERED, Seen
 
-VERSION = 1
+VERSION = 2  # 1 had `seen` as a list of stamps and rows.
 SKIP_REASONS = ("late", "repeat", "stale", "wild")
 
 SLACK = 3600.0  # Seconds by which a stamp may run ahead of expectation without suspicion.
@@ -34,7 +34,7 @@ class Released(NamedTuple):
 
     times: np.ndarray  # (k,), never decreasing over the stream's life
     rows: np.ndarray  # (k, width)
-    skipped: Counter[str]  # by reason, of SKIP_REASONS
+    skipped: list[str]  # one of SKIP_REASONS for each reading that was left out
     steps: int  # How often the sender's clock was found to have stepped.
 
 
@@ -44,7 +44,7 @@ class _Reading(NamedTuple):
     row: bytes
 
 
-@dataclass
+@dataclass(slots=True)
 class _Clock:
     """What is known of the sender's clock."""
 
@@ -67,14 +67,36 @@ class Orderer:
         self._held: list[_Reading] = []
         self._ahead: list[_Reading] = []
         self._behind: list[_Reading] = []
-        self._seen = Seen()
+        self._seen = Seen(width)
         self._ready: list[tuple[float, bytes]] = []
-        self._skipped: Counter[str] = Counter()
+        self._skipped: list[str] = []  # A reason for each.
         self._steps = 0
 
     def __len__(self) -> int:
         """The number of readings that wait here."""
         return len(self._held) + len(self._ahead) + len(self._behind)
+
+    def pass_one(self, time: float, row: bytes, arrival: float, stamped: bool) -> float | None:
+        """The usual case of `add`, at a tenth of the cost: one new reading follows the last.
+
+        Returns its released time. For any other case it returns None, and changes nothing.
+        """
+        clock = self._clock
+        if not stamped:
+            time += clock.skew
+        gap = time - clock.newest
+        waiting = self._window or self._held or self._ahead or self._behind
+        if waiting or not 0 <= gap <= SLACK or time < clock.released:
+            return None
+        if stamped:
+            if time <= self._seen.latest:
+                return None
+            self._seen.add(time, row)
+            clock.skew = time - arrival
+        clock.interval += (gap - clock.interval) / 8 if clock.interval else gap
+        clock.newest = clock.released = time
+        clock.arrival = arrival
+        return time + clock.offsets[-1]
 
     def add(
         self,
@@ -94,17 +116,17 @@ class Orderer:
         for at in sorted(range(len(stamps)), key=stamps.__getitem__):
             time, row = stamps[at], data[at * size : (at + 1) * size]
             if retained and not (stamped and time > max(clock.newest, arrival - SLACK)):
-                self._skipped["stale"] += 1
+                self._skipped.append("stale")
             elif not stamped:
                 time += clock.skew
                 jitter = 0 < clock.released - time <= SETTLE
                 self._admit(_Reading(clock.released if jitter else time, arrival, row))
-            elif (time, row) in self._seen:
-                self._skipped["repeat"] += 1
+            elif self._seen.holds(time, row):
+                self._skipped.append("repeat")
                 if self._behind and time >= clock.newest:  # The end of a stretch sent again.
                     self._dismiss(self._behind)
             else:
-                self._seen.add((time, row), extra=len(self._behind))
+                self._seen.add(time, row, extra=len(self._behind))
                 self._admit(_Reading(time, arrival, row))
         if stamped and clock.newest in stamps:
             clock.skew = clock.newest - clock.arrival
@@ -113,6 +135,8 @@ class Orderer:
     @property
     def deadline(self) -> float | None:
         """The time, by our clock, from which `expire` has something to release."""
+        if not (self._held or self._ahead or self._behind):
+            return None
         due = min(self._held_until(), self._ahead_until(), self._behind_until())
         return due if due < math.inf else None
 
@@ -134,13 +158,22 @@ class Orderer:
         times = np.array([time for time, _ in self._ready], float)
         rows = np.frombuffer(bytearray().join([row for _, row in self._ready]), "<f8")
         released = Released(times, rows.reshape(-1, self._width), self._skipped, self._steps)
-        self._ready, self._skipped, self._steps = [], Counter(), 0
+        self._ready, self._skipped, self._steps = [], [], 0
         return released
+
+    @property
+    def last_arrival(self) -> float:
+        """When the newest reading came, by our clock."""
+        return self._clock.arrival
+
+    @property
+    def has_stepped(self) -> bool:
+        return len(self._clock.starts) > 1
 
     def sender_times(self, times: np.ndarray) -> np.ndarray:
         """Released times as the sender stamped them. They differ once its clock has stepped."""
         clock = self._clock
-        if len(clock.starts) == 1:
+        if not self.has_stepped:
             return times
         offsets = np.array(clock.offsets)[np.searchsorted(clock.starts[1:], times, side="right")]
         return np.where(offsets == 0, times, np.round(times - offsets, 6))
@@ -150,25 +183,28 @@ class Orderer:
         lists = {"held": self._held, "ahead": self._ahead, "behind": self._behind}
         return {
             "version": VERSION,
-            "clock": asdict(self._clock),
-            "seen": [list(pair) for pair in self._seen],
+            "clock": {name: getattr(self._clock, name) for name in _Clock.__slots__},
+            "seen": bytes(self._seen),
             **{name: [list(reading) for reading in found] for name, found in lists.items()},
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a snapshot. ValueError, with nothing changed, if it does not fit."""
         try:
+            if state["version"] == 1:
+                seen = b"".join(struct.pack("<d", time) + row for time, row in state["seen"])
+                state = state | {"version": 2, "seen": seen}
             if state["version"] != VERSION:
                 raise ValueError(f"it has version {state['version']}, not {VERSION}")
             clock = _Clock(**state["clock"])
             clock.starts, clock.offsets = list(clock.starts), list(clock.offsets)
-            seen = Seen((time, row) for time, row in state["seen"])
+            remembered = Seen(self._width, state["seen"])
             lists = [[_Reading(*r) for r in state[name]] for name in ("held", "ahead", "behind")]
             if any(len(r.row) != 8 * self._width for found in lists for r in found):
                 raise ValueError(f"its readings do not have {self._width} numbers")
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"the saved order of readings is unusable: {error}") from None
-        self._clock, self._seen = clock, seen
+        self._clock, self._seen = clock, remembered
         self._held, self._ahead, self._behind = lists
 
     def _simply_follow(self, times: np.ndarray) -> bool:
@@ -177,7 +213,7 @@ class Orderer:
         if len(times) < _BULK or self._window or len(self) or self._clock.released > newest:
             return False
         gaps = times - np.concatenate(([newest], times[:-1]))
-        return self._seen.all_before(times[0]) and gaps.min() > 0 and gaps.max() <= SLACK
+        return self._seen.latest < times[0] and gaps.min() > 0 and gaps.max() <= SLACK
 
     def _pass_through(self, times: np.ndarray, data: bytes, arrival: float) -> Released:
         clock, stamps = self._clock, times.tolist()
@@ -188,7 +224,7 @@ class Orderer:
         clock.interval, clock.arrival, clock.skew = interval, arrival, stamps[-1] - arrival
         values = np.frombuffer(bytearray(data), "<f8").reshape(-1, self._width)
         self._seen.add_batch(times, values)
-        return Released(times + clock.offsets[-1], values, Counter(), 0)
+        return Released(times + clock.offsets[-1], values, [], 0)
 
     def _admit(self, reading: _Reading) -> None:
         clock = self._clock
@@ -236,7 +272,7 @@ class Orderer:
     def _dismiss(self, suspects: list[_Reading]) -> None:
         for reading in suspects:
             wild = suspects is self._ahead or self._clock.newest - reading.time > UNSET
-            self._skipped["wild" if wild else "late"] += 1
+            self._skipped.append("wild" if wild else "late")
         suspects.clear()
 
     def _held_until(self) -> float:
@@ -269,7 +305,9 @@ class Orderer:
         run, self._behind = sorted(self._behind, key=lambda reading: reading.time), []
         self._dismiss(self._ahead)
         self._step_to(run[0])
-        self._seen = Seen((time, row) for time, _, row in run[-REMEMBERED:])
+        self._seen = Seen(self._width)
+        for time, _, row in run[-REMEMBERED:]:
+            self._seen.add(time, row)
         for reading in run:
             self._accept(reading)
 

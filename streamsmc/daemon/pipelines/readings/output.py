@@ -1,96 +1,155 @@
-"""The messages that a stream's progress turns into."""
+"""The messages that estimates turn into, for many streams at a time."""
 
 import dataclasses
-from collections import Counter
-from typing import TYPE_CHECKING, Any
+import math
+import time
+from collections.abc import Sequence
+from itertools import accumulate, chain, repeat
+from typing import Any
 
 import numpy as np
 
-from streamsmc import Smoother
 from streamsmc.core.estimates import Estimates
-from streamsmc.daemon.config import Topics
-from streamsmc.daemon.pipelines.base import Letter, Progress
+from streamsmc.core.reliability import UNRELIABLE, explain
+from streamsmc.daemon.config import PipelineConfig, Topics
+from streamsmc.daemon.config.readings import FieldConfig
+from streamsmc.daemon.logs import log
+from streamsmc.daemon.messages import OutgoingMessage
+from streamsmc.daemon.pipelines.base import Outcome, Stream, Task
 from streamsmc.daemon.pipelines.readings import discovery
-from streamsmc.daemon.pipelines.readings.estimator import ReadingsEstimator
 from streamsmc.formats import messages
 
-if TYPE_CHECKING:
-    from streamsmc.daemon.pipelines.readings.pipeline import ReadingsPipeline
-
 _MAX_ROWS = 1024  # Estimates in one message, which keeps it under a broker's size limit.
+_WARNING_SECONDS = 3600  # Between a stream's warnings that its estimates are unreliable.
 
 
-class ReadingsOutput:
-    """Writes the letters of one stream while it is in memory."""
+@dataclasses.dataclass(slots=True)
+class _Memory:
+    """What is kept of a stream while its estimator is in memory."""
 
+    label: bytes  # Its name, encoded.
+    announced: bool = False
+    parameters: dict[str, Any] | None = None
+    warned: float = -math.inf
+
+
+class Output:
     def __init__(
-        self, pipeline: "ReadingsPipeline", name: str, prefix: str, topics: Topics
+        self,
+        config: PipelineConfig,
+        field: FieldConfig,
+        topics: Topics,
+        encoder: messages.Encoder,
+        model: Any,
     ) -> None:
-        self._pipeline, self._name, self._prefix, self._topics = pipeline, name, prefix, topics
-        self._announced = not pipeline.config.discovery
-        self._parameters: dict[str, Any] | None = None
+        self._config, self._field, self._topics = config, field, topics
+        self._encoder, self._model = encoder, model
+        self._exported = frozenset(config.export)
+
+    def before(self, tasks: Sequence[Task], outcome: Outcome) -> None:
+        """What comes ahead of the estimates of streams that have had readings."""
+        for stream, estimator, _ in tasks if self._config.discovery else ():
+            if not (memory := self._memory(stream, estimator)).announced:
+                outcome.messages += self._announcements(stream)
+                memory.announced = True
 
     def write(
-        self, progress: Progress, estimator: ReadingsEstimator
-    ) -> tuple[list[Letter], Counter[str]]:
-        config, moved = self._pipeline.config, bool(progress.readings)
-        letters = self._announcements() if moved and not self._announced else []
-        kinds = {"filtered": progress.filtered, "smoothed": progress.smoothed}
-        if moved and config.predict:
-            try:
-                kinds["predicted"] = [estimator.predict(config.predict)]
-            except Exception as error:
-                progress.failure = f"{type(error).__name__}: {error}"
-        counts: Counter[str] = Counter()
-        for kind, parts in kinds.items():
-            for estimates in parts:
-                letters += self._encode(kind, estimates)
-                counts[kind] += len(estimates)
-        if moved and config.learn:
-            letters += self._learnt(estimator.smoother, progress.readings[-1][0][-1])
-        return letters, counts
+        self,
+        kind: str,
+        tasks: Sequence[Task],
+        counts: Sequence[int],
+        estimates: Estimates,
+        outcome: Outcome,
+    ) -> None:
+        """`counts` says how many of the estimates belong to each task, in turn."""
+        if not len(estimates):
+            return
+        started, retain = time.thread_time(), self._config.retain
+        topics = [f"{task.stream.prefix}/{kind}" for task in tasks]
+        labels = [(e.output or self._memory(stream, e)).label for stream, e, _ in tasks]
+        if self._config.layout == "rows":
+            payloads = self._encoder.rows(_repeated(labels, counts), estimates)
+            rows = zip(_repeated(topics, counts), payloads, repeat(retain))
+            outcome.messages += map(OutgoingMessage._make, rows)
+        else:
+            for task, topic, stop, count in zip(
+                tasks, topics, accumulate(counts), counts, strict=True
+            ):
+                for at in range(stop - count, stop, _MAX_ROWS):
+                    part = estimates[at : min(at + _MAX_ROWS, stop)]
+                    payload = self._encoder.columns(task.stream.name, part)
+                    outcome.messages.append(OutgoingMessage(topic, payload, retain))
+        outcome.tally.published[kind] += len(estimates)
+        if self._exported and kind != "predicted":
+            for task, stop, count in zip(tasks, accumulate(counts), counts, strict=True):
+                if count and task.stream.name in self._exported:
+                    outcome.exported[task.stream, kind] = estimates[stop - 1]
+        if np.count_nonzero(estimates.alarms):
+            self._warn(kind, _repeated(tasks, counts), estimates, outcome)
+        outcome.tally.encode_seconds += time.thread_time() - started
 
-    def _encode(self, kind: str, estimates: Estimates) -> list[Letter]:
-        config, count = self._pipeline.config, len(estimates)
-        parts = [estimates]
-        if count > _MAX_ROWS:
-            parts = [estimates[at : at + _MAX_ROWS] for at in range(0, count, _MAX_ROWS)]
-        return [
-            Letter(f"{self._prefix}/{kind}", payload, config.retain)
-            for part in parts
-            for payload in messages.encode(
-                self._name, part, encoding=config.encoding, layout=config.layout
-            )
-        ]
+    def after(self, tasks: Sequence[Task], outcome: Outcome) -> None:
+        """What follows the estimates of streams that have had readings."""
+        config = self._config
+        for task in tasks if config.predict or config.learn else ():
+            if config.predict:
+                try:
+                    predicted = task.estimator.predict(config.predict)
+                except Exception as error:
+                    outcome.failures[task.stream] = f"{type(error).__name__}: {error}"
+                else:
+                    self.write("predicted", [task], [len(predicted)], predicted, outcome)
+            if config.learn:
+                outcome.messages += self._learnt(task.stream, task.estimator)
 
-    def _learnt(self, smoother: Smoother, time: float) -> list[Letter]:
+    def _memory(self, stream: Stream, estimator: Any) -> _Memory:
+        estimator.output = estimator.output or _Memory(self._encoder.label(stream.name))
+        return estimator.output
+
+    def _warn(self, kind: str, owners: list[Task], estimates: Estimates, outcome: Outcome) -> None:
+        rows, now = np.flatnonzero(estimates.alarms & UNRELIABLE).tolist(), time.monotonic()
+        outcome.tally.unreliable[kind] += len(rows)
+        for row in rows:
+            stream, estimator, _ = owners[row]
+            if now - estimator.output.warned >= _WARNING_SECONDS:
+                estimator.output.warned = now
+                log.warning(
+                    "%r: %s estimate %d is not reliable. Cause: %s",
+                    *(stream.name, kind, estimates.index[row], explain(estimates.alarms[row])),
+                )
+
+    def _learnt(self, stream: Stream, estimator: Any) -> list[OutgoingMessage]:
+        smoother, memory = estimator.smoother, self._memory(stream, estimator)
         parameters = dataclasses.asdict(smoother.model)
         found = {name: np.asarray(value).tolist() for name, value in parameters.items()}
-        if found == self._parameters:
+        if found == memory.parameters:
             return []
-        self._parameters = found
+        memory.parameters = found
         message = {
             "version": messages.VERSION,
-            "stream": self._name,
+            "stream": stream.name,
             "index": smoother.count - 1,
-            "time": float(time),
+            "time": float(estimator.orderer.sender_times(np.array([smoother.time]))[0]),
             "parameters": found,
         }
-        config = self._pipeline.config
-        payload = messages.pack(message, config.encoding)
-        return [Letter(f"{self._prefix}/parameters", payload, config.retain)]
+        payload = messages.pack(message, self._config.encoding)
+        return [OutgoingMessage(f"{stream.prefix}/parameters", payload, self._config.retain)]
 
-    def _announcements(self) -> list[Letter]:
-        self._announced = True
-        config = self._pipeline.config
+    def _announcements(self, stream: Stream) -> list[OutgoingMessage]:
         found = discovery.announce(
-            self._name,
-            self._pipeline.names,
-            state_topic=f"{self._prefix}/smoothed",
+            stream.name,
+            self._encoder.names,
+            components=self._encoder.components,
+            state_topic=f"{stream.prefix}/smoothed",
             availability_topic=self._topics.status or "",
             prefix=self._topics.discovery,
-            layout=config.layout,
-            unit=config.unit,
-            device_class=config.device_class,
+            layout=self._config.layout,
+            unit=self._field.unit,
+            device_class=self._field.device_class,
+            state_class=discovery.state_class(self._model),
         )
-        return [Letter(topic, payload, retain=True) for topic, payload in found]
+        return [OutgoingMessage(topic, payload, retain=True) for topic, payload in found]
+
+
+def _repeated(items: Sequence[Any], counts: Sequence[int]) -> list[Any]:
+    return list(chain.from_iterable(map(repeat, items, counts)))

@@ -1,120 +1,186 @@
 """Pipelines of readings: payloads give numbers with times, and a `Smoother` takes them."""
 
 import ast
+import dataclasses
 import inspect
+import struct
 import textwrap
 from typing import Any
 
 import numpy as np
 
 from streamsmc import Smoother, models
+from streamsmc.core.screening import Screen
 from streamsmc.daemon.config import Limits, PipelineConfig, Topics
+from streamsmc.daemon.config.readings import SmootherOptions
 from streamsmc.daemon.journal.records import Entry, Kind
-from streamsmc.daemon.mqtt.connection import Message
-from streamsmc.daemon.pipelines.base import Found, Pipeline
-from streamsmc.daemon.pipelines.readings.estimator import ReadingsEstimator
-from streamsmc.daemon.pipelines.readings.output import ReadingsOutput
+from streamsmc.daemon.messages import IncomingMessage
+from streamsmc.daemon.pipelines.base import Decoded, Pipeline
+from streamsmc.daemon.pipelines.readings.device_classes import implied_parameters
+from streamsmc.daemon.pipelines.readings.estimator import Design
+from streamsmc.daemon.pipelines.readings.output import Output
+from streamsmc.daemon.pipelines.readings.processor import ReadingsProcessor
+from streamsmc.daemon.pipelines.recipes import Recipe, format_1_fingerprint
+from streamsmc.formats.messages import Encoder
 from streamsmc.formats.payloads import Readings, decode
+from streamsmc.formats.single_readings import single_reader
 
 _OUTPUTS = ("smoothed", "filtered", "predicted", "parameters")
 _ENTRY_READINGS = 256  # A longer batch is cut, so that other streams get turns in between.
 _USUAL_PARTICLES = 1000
-_WARM_UP = 50, 1  # Readings in two calls: enough for a model that learns or tunes itself to settle.
+_PARAMETER = "params."  # Before the name of one, in a recipe.
+_FORMAT_1_DEFAULTS = {"method": "backward"}  # Those that have changed since.
+_READINGS = Kind.READINGS.value
+_pack = struct.Struct("<d").pack
 
 
 class ReadingsPipeline(Pipeline):
     """ValueError, naming the key, if the config does not fit the model."""
 
     config: PipelineConfig
+    _size: int
+    _input_names: tuple[str, ...]
 
-    def __init__(self, name: str, config: PipelineConfig, limits: Limits) -> None:
+    def __init__(self, name: str, config: PipelineConfig, limits: Limits, topics: Topics) -> None:
         parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
         super().__init__(name, config, _OUTPUTS, parts)
-        self.exported = config.export
-        self.reorders = bool(config.reorder)
+        self._limits, self._topics, self.reorders = limits, topics, bool(config.reorder)
+        self._model_name = config.model or models.DEFAULT
+        for field in self.fields:
+            self.processor(field)
+        self._read_single = single_reader(config) if self._size == 1 else None
+
+    def read(self, message: IncomingMessage) -> list[Decoded]:
+        _, payload, arrival, _, _, retained, _ = message
+        if self._read_single and (singles := self._read_single(payload, arrival)) is not None:
+            key, time, stamped, values = singles
+            facts = _READINGS, arrival, stamped, retained, _pack(time)
+            return [Decoded(key, field, [Entry(*facts, _pack(value))]) for field, value in values]
+        found = decode(self.config, payload, arrival, self._size)
+        return [Decoded(r.key or "", r.field or "", self._entries(r, message)) for r in found]
+
+    def recipe(self, field: str) -> Recipe:
+        config, model = self.config, self._model(field, {})
+        library = inspect.signature(Smoother).parameters
+        defaults = {name: library[name].default for name in SmootherOptions.model_fields}
+        defaults |= SmootherOptions().options() | {"particles": _default_particles(model)}
+        parameters = {f.name: f.default for f in dataclasses.fields(model)}
+        chosen = config.field(field).params
+        parameters |= {k: getattr(model, k) for k in parameters if k not in chosen}
+        parameters |= self._implied(field)
+        values = config.options() | {_PARAMETER + name: value for name, value in chosen.items()}
+        values |= {"model": self._model_name, "source": _source(model), "reorder": config.reorder}
+        values |= {"value": config.value, "inputs": config.inputs, "path": config.fields.get(field)}
+        return Recipe.of(values, defaults | {_PARAMETER + k: v for k, v in parameters.items()})
+
+    def format_1_recipes(self, field: str) -> dict[str, Recipe]:
+        """The config as it stands, and as it was if defaults have been written out since."""
+        config, now = self.config, self.recipe(field)
+        found: dict[str, Recipe] = {}
+        options, params = config.options(), config.field(field).params
+        bare = SmootherOptions().options()
+        at_default = (now.defaults - bare.keys()) | {
+            name for name, value in _FORMAT_1_DEFAULTS.items() if options.get(name) == value
+        }
+        for unwritten in (frozenset(), at_default):
+            written = {name: value for name, value in options.items() if name not in unwritten}
+            given = {k: v for k, v in params.items() if _PARAMETER + k not in unwritten}
+            identity = [self._model_name, now.values["source"], given, written, config.value]
+            identity += [config.inputs, config.reorder, config.fields.get(field)]
+            former = {k: v for k, v in _FORMAT_1_DEFAULTS.items() if k not in written}
+            recipe = Recipe(now.values | former, now.defaults | former.keys())
+            found.setdefault(format_1_fingerprint(identity), recipe)
+        return found
+
+    def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> ReadingsProcessor:
+        config, settings, where = self.config, self.config.field(field), f"pipelines.{self.name}"
+        former = {
+            k.removeprefix(_PARAMETER): v for k, v in former_defaults.items() if _PARAMETER in k
+        }
+        model = self._model(field, former)
+        options = config.options() | {
+            k: v for k, v in former_defaults.items() if _PARAMETER not in k
+        }
+        if config.every:
+            options["every"] = config.every
+        self._check_size(options.get("particles") or _default_particles(model))
         try:
-            self.model = models.load(config.model or models.DEFAULT, config.params)
+            probe = Smoother(model, **options)
+            encoder = Encoder(probe.names, config.encoding, config.components, config.statistics)
         except ValueError as error:
-            raise ValueError(f"pipelines.{name}.model: {error}") from None
-        particles = config.particles or getattr(self.model, "default_particles", _USUAL_PARTICLES)
-        steps = max(particles, config.paths or 0) * config.window
-        if steps > limits.particle_steps:
-            raise ValueError(
-                f"pipelines.{name}: particles times (lag + block) is {steps:,}; "
-                f"lower it, or raise limits.particle_steps from {limits.particle_steps:,}"
-            )
+            is_key = str(error).split()[0] in (*options, "components", "statistics")
+            raise ValueError(f"{where}{'.' if is_key else ': '}{error}") from None
+        self.title = type(model).__name__
+        self._check_payload(probe)
+        size, width = self._size, self._size + len(self._input_names)
+        screen = Screen(settings.missing, settings.valid)
+        design = Design(model, options, size, width, screen, config.reorder, config.filtered)
+        output = Output(config, settings, self._topics, encoder, model)
+        return ReadingsProcessor(self, design, output, probe.names, config.predict)
+
+    def _implied(self, field: str) -> dict[str, Any]:
+        settings = self.config.field(field)
+        return implied_parameters(self._model_name, settings.device_class, settings.params)
+
+    def _model(self, field: str, former_defaults: dict[str, Any]) -> Any:
+        params = self._implied(field) | self.config.field(field).params | former_defaults
         try:
-            probe = self.smoother()
+            return models.load(self._model_name, params)
         except ValueError as error:
-            joint = "." if str(error).split()[0] in config.options() else ": "
-            raise ValueError(f"pipelines.{name}{joint}{error}") from None
-        self.title = type(self.model).__name__
-        self.names, self.size = probe.names, probe.observation_size
-        self.input_names: tuple[str, ...] = probe.input_names if config.inputs else ()
-        self._check_payload(probe.input_names)
-        self._identity = (
-            *(config.model or models.DEFAULT, _source(self.model), config.params),
-            *(config.options(), config.value, config.inputs, config.reorder),
-        )
+            own = self.config.field(field).params != self.config.params
+            key = f"fields.{field}.params" if own else "model"
+            raise ValueError(f"pipelines.{self.name}.{key}: {error}") from None
 
-    def smoother(self) -> Smoother:
-        return Smoother(self.model, **self.config.options())
-
-    def compile(self) -> None:
-        smoother = self.smoother()
-        try:
-            for count in _WARM_UP:
-                inputs = np.ones((count, len(self.input_names))) if self.input_names else None
-                smoother.advance(np.ones((count, self.size)), None, inputs)
-            if self.config.predict:
-                smoother.predict(self.config.predict)
-            smoother.flush()
-        except ValueError as error:
-            raise ValueError(f"pipelines.{self.name}: {error}") from None
-
-    def identity(self, field: str) -> list[Any]:
-        return [*self._identity, self.config.fields.get(field)]
-
-    def read(self, message: Message) -> list[Found]:
-        found = decode(self.config, message.payload, message.arrival, self.size)
-        return [Found(r.key or "", r.field or "", self._entries(r, message)) for r in found]
-
-    def estimator(self, careful: bool) -> ReadingsEstimator:
-        return ReadingsEstimator(self, careful)
-
-    def output(self, name: str, prefix: str, topics: Topics) -> ReadingsOutput:
-        return ReadingsOutput(self, name, prefix, topics)
-
-    def _entries(self, readings: Readings, message: Message) -> list[Entry]:
+    def _entries(self, readings: Readings, message: IncomingMessage) -> list[Entry]:
         times, rows = readings.times, self._rows(readings)
         if len(times) > _ENTRY_READINGS:
             order = np.argsort(times, kind="stable")
             times, rows = times[order], rows[order]
-        facts = (Kind.READINGS.value, message.arrival, readings.stamped, message.retained)
+        facts = (_READINGS, message.arrival, readings.stamped, message.retained)
         parts = (slice(at, at + _ENTRY_READINGS) for at in range(0, len(times), _ENTRY_READINGS))
         return [Entry(*facts, _bytes(times[part]), _bytes(rows[part])) for part in parts]
 
     def _rows(self, readings: Readings) -> np.ndarray:
         """Each reading followed by its inputs."""
-        if not self.input_names:
+        if not self._input_names:
             return readings.values
         absent = np.full(len(readings.times), np.nan)
-        inputs = [readings.inputs.get(name, absent) for name in self.input_names]
+        inputs = [readings.inputs.get(name, absent) for name in self._input_names]
         return np.column_stack([readings.values, *inputs])
 
-    def _check_payload(self, wanted: tuple[str, ...]) -> None:
-        config, where = self.config, f"pipelines.{self.name}"
-        if isinstance(config.value, list) and len(config.value) != self.size:
+    def _check_size(self, particles: int) -> None:
+        steps, most = (
+            max(particles, self.config.paths or 0) * self.config.window,
+            self._limits.particle_steps,
+        )
+        if steps > most:
             raise ValueError(
-                f"{where}.value has {len(config.value)} paths; the model observes {self.size}"
+                f"pipelines.{self.name}: particles times (lag + block) is {steps:,}; "
+                f"lower it, or raise limits.particle_steps from {most:,}"
+            )
+
+    def _check_payload(self, probe: Smoother) -> None:
+        """The payload's paths must suit the model, whose readings they then have the shape of."""
+        config, where, wanted = self.config, f"pipelines.{self.name}", probe.input_names
+        size = probe.observation_size
+        if self._processors and size != self._size:
+            raise ValueError(f"{where}.fields: their params give readings of different sizes")
+        self._size, self._input_names = size, wanted if config.inputs else ()
+        if isinstance(config.value, list) and len(config.value) != size:
+            raise ValueError(
+                f"{where}.value has {len(config.value)} paths; the model observes {size}"
             )
         for name in config.inputs:
             if name not in wanted:
                 takes = ", ".join(wanted) or "none"
                 raise ValueError(f"{where}.inputs.{name} is not an input; the model takes {takes}")
         missing = [name for name in wanted if name not in config.inputs]
-        if missing and not getattr(self.model, "inputs_optional", False):
+        if missing and not getattr(probe.model, "inputs_optional", False):
             raise ValueError(f"{where}.inputs must give the payload's path for {missing[0]}")
+
+
+def _default_particles(model: Any) -> int:
+    return getattr(model, "default_particles", _USUAL_PARTICLES)
 
 
 def _bytes(array: np.ndarray) -> bytes:

@@ -1,51 +1,69 @@
 """A stream's latest readings, by which one that is sent again is recognised."""
 
-from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+import math
+import struct
 
 import numpy as np
 
 REMEMBERED = 256
 
-Key = tuple[float, bytes]  # A reading's stamp and its row.
+_stamp = struct.Struct("<d").pack
 
 
 class Seen:
-    """A batch stays in its arrays until it is looked into, as the next usually displaces it."""
+    """Each reading's stamp and row lie end to end in one buffer, 16 bytes for a single number."""
 
-    def __init__(self, keys: Iterable[Key] = ()) -> None:
-        self._keys = OrderedDict.fromkeys(keys)
-        self._batch: tuple[np.ndarray, np.ndarray] | None = None
+    __slots__ = ("_index", "_records", "_size", "latest")
 
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self._unpacked())
+    def __init__(self, width: int, records: bytes = b"") -> None:
+        self._size, self._records = 8 * (1 + width), bytearray(records)
+        if len(records) % self._size:
+            raise ValueError(f"its readings do not have {width} numbers")
+        stamps = np.frombuffer(records, "<f8")[:: 1 + width]
+        self.latest = float(stamps.max()) if records else -math.inf  # No stamp here is later.
+        self._index: set[bytes] | None = None  # Only while there are too many to search through.
 
-    def __contains__(self, key: Key) -> bool:
-        return key in self._unpacked()
+    def __bytes__(self) -> bytes:
+        return bytes(self._records)
 
-    def all_before(self, time: float) -> bool:
-        if self._batch:
-            return bool(self._batch[0][-1] < time)
-        return not self._keys or max(self._keys)[0] < time
+    def holds(self, time: float, row: bytes) -> bool:
+        if time > self.latest:
+            return False
+        record, records, size = _stamp(time) + row, self._records, self._size
+        if len(records) > 2 * REMEMBERED * size:
+            if self._index is None:
+                self._index = {
+                    bytes(records[at : at + size]) for at in range(0, len(records), size)
+                }
+            return record in self._index
+        at = records.find(record)
+        while at > 0 and at % size:
+            at = records.find(record, at + 1)
+        return at >= 0
 
-    def add(self, key: Key, extra: int) -> None:
+    def add(self, time: float, row: bytes, extra: int = 0) -> None:
         """Remember it, with room for `extra` more than usual."""
-        keys = self._unpacked()
-        keys[key] = None
-        while len(keys) > REMEMBERED + extra:
-            keys.popitem(last=False)
+        self._records += (record := _stamp(time) + row)
+        if time > self.latest:
+            self.latest = time
+        if self._index is not None:
+            self._index.add(record)
+        if (surplus := len(self._records) - (REMEMBERED + extra) * self._size) > 0:
+            self._forget(surplus)
 
     def add_batch(self, times: np.ndarray, rows: np.ndarray) -> None:
         """The times must rise, from after all that are remembered."""
-        if len(times) < REMEMBERED:
-            self._unpacked()
-        else:
-            self._keys.clear()
-        self._batch = times[-REMEMBERED:].copy(), rows[-REMEMBERED:].copy()
+        self._records += np.column_stack([times, rows])[-REMEMBERED:].astype("<f8").tobytes()
+        self.latest, self._index = float(times[-1]), None
+        del self._records[: -REMEMBERED * self._size]
 
-    def _unpacked(self) -> OrderedDict[Key, None]:
-        if self._batch:
-            (times, rows), self._batch = self._batch, None
-            newer = zip(times.tolist(), rows.view(f"V{rows[0].nbytes}")[:, 0].tolist(), strict=True)
-            self._keys = OrderedDict.fromkeys([*self._keys, *newer][-REMEMBERED:])
-        return self._keys
+    def _forget(self, size: int) -> None:
+        """`latest` must not outlive a wild stamp, or every reading after it would be looked up."""
+        if size == self._size and not self._records.startswith(_stamp(self.latest)):
+            if self._index is not None:
+                self._index.discard(bytes(self._records[:size]))
+            del self._records[:size]
+        else:
+            del self._records[:size]
+            self.latest = float(np.frombuffer(bytes(self), "<f8")[:: self._size // 8].max())
+            self._index = None

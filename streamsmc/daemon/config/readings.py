@@ -1,0 +1,133 @@
+"""The keys of pipelines that take readings."""
+
+from datetime import timedelta
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
+
+from streamsmc.core.durations import parse_duration
+from streamsmc.daemon.config.common import StreamConfig
+from streamsmc.daemon.config.settings import Seconds, Section, validate
+from streamsmc.formats.messages import Layout, Statistic
+from streamsmc.formats.payloads import PayloadFormat
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+_Some = BeforeValidator(_listed)
+
+
+class SmootherOptions(Section):
+    """The arguments of Smoother, which checks them. None leaves one at the library's default."""
+
+    lag: Any = 10
+    seed: int = 0  # Never left to chance: replay must draw the same numbers.
+    block: int | None = None
+    method: str | None = None
+    particles: int | None = None
+    interval: float | Literal[False] | None = None
+    paths: int | None = None
+    max_lag: int | None = None
+    filter: str | None = None
+    resampling: str | None = None
+    resample_below: float | None = None
+    moves: int | None = None
+    summation: str | None = None
+    tolerance: float | None = None
+    learn: Any = None
+
+    @field_validator("lag")
+    @classmethod
+    def _read_duration(cls, lag: Any) -> Any:
+        if isinstance(lag, str) and lag.strip().isdecimal():
+            raise ValueError(
+                f'"{lag}" is text; remove the quotes for {lag} readings, or add a unit: "{lag}s"'
+            )
+        return parse_duration(lag) if isinstance(lag, str) and lag != "auto" else lag
+
+    def options(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in SmootherOptions.model_fields}
+        options = {name: value for name, value in given.items() if value is not None}
+        return options | ({"interval": None} if self.interval is False else {})
+
+    @property
+    def window(self) -> int:
+        """The most readings whose particles are held at once."""
+        lag = (self.max_lag or 200) if isinstance(self.lag, str | timedelta) else self.lag
+        return (lag if isinstance(lag, int) else 0) + (self.block or 1)
+
+
+class FieldConfig(Section):
+    """What is known of a reading. A pipeline's keys hold for each field without its own."""
+
+    params: dict[str, Any] = Field(default_factory=dict)
+    missing: Annotated[list[float], _Some] = Field(default_factory=list)
+    valid: list[float] | None = None
+    unit: str | None = None
+    device_class: str | None = None
+
+    @field_validator("valid")
+    @classmethod
+    def _check_range(cls, valid: list[float] | None) -> list[float] | None:
+        if valid is not None and not (len(valid) == 2 and valid[0] <= valid[1]):
+            raise ValueError(f"{valid} is not [lowest, highest], such as [0, 100] or [0, inf]")
+        return valid
+
+
+class _FieldTable(FieldConfig):
+    path: str | None = Field(default=None, min_length=1)
+
+
+class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
+    model: str | None = None
+    reorder: Seconds = 0
+    every: Seconds | None = Field(None, gt=0)
+    layout: Layout = "rows"
+    components: Annotated[list[str], _Some, Field(min_length=1)] | None = None
+    statistics: Annotated[list[Statistic], _Some, Field(min_length=1)] | None = None
+    filtered: bool = True
+    retain: bool = False
+    predict: int = Field(0, ge=0, le=1000)
+    export: list[str] = Field(default_factory=list)
+    discovery: bool = False
+    _tables: dict[str, _FieldTable] = PrivateAttr(default_factory=dict)
+
+    def field(self, name: str) -> FieldConfig:
+        """The settings of one of `fields`, or with "" of the only reading."""
+        shared = {key: getattr(self, key) for key in FieldConfig.model_fields}
+        table = self._tables.get(name, _FieldTable())
+        own = table.model_dump(exclude={"path"}, exclude_unset=True)
+        return FieldConfig.model_validate(shared | own | {"params": self.params | table.params})
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _take_tables(cls, keys: Any, build: Any) -> Self:
+        """A field is a path, or a table of its path and its own settings."""
+        fields = keys.get("fields") if isinstance(keys, dict) else None
+        if not isinstance(fields, dict):
+            return build(keys)
+        tables = {}
+        for name, table in fields.items():
+            try:
+                if isinstance(table, dict):
+                    tables[name] = validate(_FieldTable, table)
+            except ValueError as error:
+                raise ValueError(f"fields.{name}.{error}") from None
+        paths = {name: table.path or name for name, table in tables.items()}
+        config = build(keys | {"fields": fields | paths})
+        config._tables = tables
+        return config
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.discovery and self.encoding != "json":
+            if "encoding" in self.model_fields_set:
+                raise ValueError('Home Assistant reads only JSON; set encoding = "json"')
+            self.encoding = "json"
+        if self.discovery and self.statistics and "mean" not in self.statistics:
+            raise ValueError('Home Assistant reads the mean; add "mean" to statistics')
+        if self.interval is False and {"lower", "upper"} & set(self.statistics or ()):
+            raise ValueError("statistics asks for a band, and interval = false leaves it out")
+        return self

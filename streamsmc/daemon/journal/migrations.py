@@ -1,0 +1,54 @@
+"""The layout of the database, as the steps that lead to it from an empty file.
+
+SQLite's `user_version` counts the steps taken. Each is one transaction, so a kill during an upgrade
+leaves the layout before it or the one after. A step that has been released never changes: a new
+layout adds a step here, and a sample of the old one to the tests.
+"""
+
+import sqlite3
+from collections.abc import Callable
+
+
+def _create(database: sqlite3.Connection) -> None:
+    for table in (
+        "settings (key TEXT PRIMARY KEY, value TEXT)",
+        "streams (id INTEGER PRIMARY KEY, pipeline TEXT, topic TEXT, key TEXT, field TEXT, "
+        "fingerprint TEXT, published INTEGER DEFAULT 0)",
+        "journal (stream INTEGER, position INTEGER, kind INTEGER, weight INTEGER, entry BLOB, "
+        "UNIQUE (stream, position))",
+        "snapshots (stream INTEGER, position INTEGER, data BLOB, UNIQUE (stream, position))",
+        "damaged_snapshots (stream INTEGER, position INTEGER, data BLOB)",
+        "receipts (packet INTEGER PRIMARY KEY, serial INTEGER, digest BLOB)",
+    ):
+        database.execute(f"CREATE TABLE {table}")
+
+
+def _batch_receipts_and_add_recipes(database: sqlite3.Connection) -> None:
+    """A row of receipts now holds a batch's, and the settings behind a fingerprint are kept."""
+    receipts = database.execute("SELECT serial, packet, digest FROM receipts").fetchall()
+    database.execute("DROP TABLE receipts")
+    database.execute("CREATE TABLE receipts (serial INTEGER PRIMARY KEY, batch BLOB)")
+    rows = [(serial, packet.to_bytes(2) + digest) for serial, packet, digest in receipts]
+    database.executemany("REPLACE INTO receipts VALUES (?, ?)", rows)
+    database.execute("CREATE TABLE recipes (fingerprint TEXT PRIMARY KEY, recipe TEXT)")
+
+
+STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _batch_receipts_and_add_recipes)
+
+
+def version_of(database: sqlite3.Connection) -> int:
+    """ValueError if it is one that this release does not know."""
+    [(version,)] = database.execute("PRAGMA user_version")
+    if version > len(STEPS):
+        raise ValueError(
+            f"it has format {version}, from a newer streamsmc; this reads up to {len(STEPS)}"
+        )
+    return version
+
+
+def upgrade(database: sqlite3.Connection) -> None:
+    for version in range(version_of(database), len(STEPS)):
+        with database:
+            database.execute("BEGIN IMMEDIATE")
+            STEPS[version](database)
+            database.execute(f"PRAGMA user_version = {version + 1}")

@@ -1,0 +1,33 @@
+"""MQTT messages as the stages hand them on."""
+
+from typing import NamedTuple, Protocol
+
+
+class Source(Protocol):
+    """The connection that a message came by."""
+
+    def acknowledge(self, packets: list[int]) -> None: ...
+
+    def abort(self, reason: str) -> None: ...
+
+
+class IncomingMessage(NamedTuple):
+    topic: str
+    payload: bytes
+    arrival: float  # Unix seconds
+    packet: int  # The packet identifier; 0 at QoS 0.
+    duplicate: bool  # The broker may have sent it before.
+    retained: bool
+    source: Source
+
+
+class OutgoingMessage(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+def acknowledge(messages: list[IncomingMessage]) -> None:
+    """Let the broker forget these. A packet identifier means something on one connection only."""
+    for source in {message.source for message in messages}:
+        source.acknowledge([m.packet for m in messages if m.packet and m.source is source])

@@ -1,0 +1,143 @@
+"""Orders, smooths and encodes the readings of many streams as one batch."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, count
+
+import numpy as np
+
+from streamsmc.core.batch import advance_all
+from streamsmc.core.estimates import Estimates
+from streamsmc.daemon.journal.records import Kind
+from streamsmc.daemon.pipelines.base import Outcome, Pipeline, Processor, Progress, Task
+from streamsmc.daemon.pipelines.readings.estimator import Design, Ordered, ReadingsEstimator
+from streamsmc.daemon.pipelines.readings.output import Output
+
+_WARM_UP = 50, 1  # Readings in two calls: enough for a model that learns or tunes itself to settle.
+_DIVERSITY_EVERY = 32  # Batches. Measuring it costs a backward pass.
+_OBJECT_BYTES = 12_000  # What a stream takes beside its arrays.
+_FLUSH = Kind.FLUSH.value
+
+
+class ReadingsProcessor(Processor):
+    batches = True
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        design: Design,
+        output: Output,
+        names: tuple[str, ...],
+        predict: int,
+    ) -> None:
+        super().__init__(pipeline)
+        self._design, self._output, self.names, self._predict = design, output, names, predict
+        self._runs = count()
+
+    def compile(self) -> None:
+        design, estimator = self._design, self.estimator()
+        smoother, readings = estimator.smoother, np.ones((sum(_WARM_UP), design.width))
+        values, inputs = np.hsplit(readings, [design.size])
+        for part in (slice(_WARM_UP[0]), slice(_WARM_UP[0], None)):
+            smoother.advance(values[part], None, inputs[part] if inputs.size else None)
+        if self._joins(estimator):
+            later = np.array([len(readings)], float)
+            advance_all(
+                [estimator.member],
+                [1],
+                later,
+                values[:1],
+                inputs[:1] if inputs.size else None,
+                True,
+            )
+        if self._predict:
+            smoother.predict(self._predict)
+        smoother.flush()
+        self.footprint = len(smoother.snapshot()) + _OBJECT_BYTES
+
+    def estimator(
+        self, isolate_failures: bool = False, previews: bool = False
+    ) -> ReadingsEstimator:
+        return ReadingsEstimator(self._design, isolate_failures)
+
+    def run(self, tasks: Sequence[Task], outcome: Outcome) -> None:
+        """Streams whose engine can do without Python share one call of a kernel."""
+        together: dict[object, list[Task]] = defaultdict(list)
+        apart = []
+        for task in tasks:
+            if self._joins(task.estimator) and all(e[0] != _FLUSH for e in task.entries):
+                together[task.estimator.member.kind].append(task)
+            else:
+                apart.append(task)
+        for alike in together.values():
+            self._run_together(alike, outcome)
+        super().run(apart, outcome)
+        number, skip = divmod(next(self._runs), _DIVERSITY_EVERY)
+        if not skip and (sampled := tasks[number % len(tasks)]).stream not in outcome.broken:
+            outcome.tally.path_diversity = sampled.estimator.path_diversity()
+
+    def write(self, task: Task, progress: Progress, outcome: Outcome) -> None:
+        moved = [task] if progress.readings else []
+        self._output.before(moved, outcome)
+        for kind, parts in (("filtered", progress.filtered), ("smoothed", progress.smoothed)):
+            for estimates in parts:
+                self._output.write(kind, [task], [len(estimates)], estimates, outcome)
+        self._output.after(moved, outcome)
+
+    def _joins(self, estimator: ReadingsEstimator) -> bool:
+        plain = not (estimator.isolates or "every" in self._design.options)
+        return plain and estimator.member.is_ready()
+
+    def _run_together(self, tasks: list[Task], outcome: Outcome) -> None:
+        ordered, tally, moved, given = Ordered(), outcome.tally, [], []
+        for task in tasks:
+            before = len(ordered.times)
+            for entry in task.entries:
+                task.estimator.order(entry, ordered, tally)
+            if released := len(ordered.times) - before:
+                moved.append(task)
+                given.append(released)
+        if not moved:
+            return
+        times, values, inputs = ordered.arrays(self._design)
+        members = [task.estimator.member for task in moved]
+        found = advance_all(members, given, times, values, inputs, self._design.filtered)
+
+        self._output.before(moved, outcome)
+        if self._design.filtered and found.filtered is not None:
+            self._write_all("filtered", moved, found.taken, found.filtered, outcome)
+        self._write_all("smoothed", moved, found.made, found.final, outcome)
+        finished = []
+        for place, (task, taken, stop) in enumerate(
+            zip(moved, found.taken, accumulate(given), strict=True)
+        ):
+            if taken == given[place]:
+                task.estimator.report(taken, tally)
+                finished.append(task)
+            elif place in found.errors:
+                outcome.broken[task.stream] = found.errors[place]
+            else:  # The kernel stopped at a step that needs Python.
+                rest, progress = slice(stop - given[place] + taken, stop), Progress(tally)
+                try:
+                    task.estimator.report(taken, tally)
+                    more = None if inputs is None else inputs[rest]
+                    task.estimator.take(times[rest], values[rest], more, progress)
+                    self.write(task, progress, outcome)
+                except Exception as error:
+                    outcome.broken[task.stream] = error
+        self._output.after(finished, outcome)
+
+    def _write_all(
+        self,
+        kind: str,
+        tasks: list[Task],
+        counts: list[int],
+        estimates: Estimates,
+        outcome: Outcome,
+    ) -> None:
+        if any(task.estimator.orderer.has_stepped for task in tasks):
+            parts = np.split(estimates.time, np.cumsum(counts[:-1], dtype=int))
+            times = [t.estimator.orderer.sender_times(p) for t, p in zip(tasks, parts, strict=True)]
+            estimates = replace(estimates, time=np.concatenate(times))
+        self._output.write(kind, tasks, counts, estimates, outcome)

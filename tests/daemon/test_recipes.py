@@ -1,0 +1,113 @@
+"""Which changes to a config, or to the defaults, let a stored stream go on."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from streamsmc.daemon.config import Config
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.journal import migrations
+from streamsmc.daemon.journal.receipts import KEPT, Receipts
+from streamsmc.daemon.journal.store import DATABASE, Changes, Store
+from streamsmc.daemon.messages import IncomingMessage
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.recipes import Recipe
+from streamsmc.daemon.pipelines.streams import Streams
+from streamsmc.models import Level
+from tests.daemon.harness import PIPELINE
+
+LEVEL = {"subscribe": "in/+", "model": "level"}
+
+
+def start(folder, **pipelines):
+    """The streams that were resumed. If none was, each pipeline gets one."""
+    streams = Streams(kinds.build(validate(Config, {"pipelines": pipelines})), 10)
+    with contextlib.closing(Store(folder)) as store:
+        resumed, changes = [stream for stream, _ in streams.resume(store)], Changes()
+        for name in () if resumed else pipelines:
+            streams.create((name, "in/a", "", ""), changes)
+        store.commit(changes)
+    return resumed
+
+
+def format_1(folder, script=""):
+    with contextlib.closing(sqlite3.connect(folder / DATABASE)) as database:
+        database.executescript(Path(__file__).with_name("state-1.sql").read_text() + script)
+
+
+@pytest.mark.parametrize(
+    ("change", "goes_on"),
+    [
+        ({"block": 1, "interval": 0.9, "particles": 1000, "lag": 10, "reorder": "0s"}, True),
+        ({"params": {"noise": Level().noise}}, True),
+        ({"missing": 0, "valid": [0, 9], "statistics": ["mean"], "publish": "b/{1}"}, True),
+        ({"block": 2}, False),
+        ({"interval": False}, False),
+        ({"params": {"noise": 7.0}}, False),
+        ({"value": "v"}, False),
+    ],
+    ids=str,
+)
+def test_only_a_change_of_meaning_starts_a_stream_afresh(tmp_path, change, goes_on):
+    start(tmp_path, main=LEVEL)
+    assert bool(start(tmp_path, main=LEVEL | change)) == goes_on
+    assert [stream.id for stream in start(tmp_path, main=LEVEL)] == [1]
+
+
+def test_a_stream_keeps_the_default_that_it_was_stored_under(tmp_path, monkeypatch):
+    start(tmp_path, main=LEVEL)
+    monkeypatch.setattr(Level, "default_particles", 77, raising=False)
+    for keys in (LEVEL, LEVEL | {"particles": 1000}, LEVEL | {"particles": 77}):
+        [stream] = start(tmp_path, main=keys)
+        assert stream.processor.estimator().smoother._window.options.particles == 1000
+    assert not start(tmp_path, main=LEVEL | {"particles": 78})
+
+
+def test_a_setting_that_a_release_adds_is_no_bar_and_is_then_held_to():
+    old, new = Recipe.of({}, {"lag": 10}), Recipe.of({"bound": 5}, {"lag": 10, "bound": None})
+    assert new.former_defaults(old) == {}
+    assert Recipe.of({"bound": 6}, {"bound": None}).former_defaults(old.completed(new)) is None
+
+
+@pytest.mark.parametrize("written_out", [{}, {"block": 1, "tolerance": 1e-6}], ids=str)
+def test_a_stream_of_format_1_is_known_by_its_old_fingerprint(tmp_path, written_out):
+    format_1(tmp_path)
+    keys = PIPELINE | {"method": "exact"}
+    assert [stream.name for stream in start(tmp_path, main=keys | written_out)] == ["in/a"]
+    assert start(tmp_path, main=keys | {"moves": 0})
+
+
+def test_an_upgrade_that_fails_leaves_the_old_format_whole(tmp_path, monkeypatch):
+    def failing(database):
+        step(database)
+        raise sqlite3.OperationalError("database or disk is full")
+
+    format_1(tmp_path)
+    create, step, *_ = migrations.STEPS
+    with contextlib.closing(sqlite3.connect(tmp_path / DATABASE)) as database:
+        before = list(database.iterdump())
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full"):
+            patch.setattr(migrations, "STEPS", (create, failing))
+            Store(tmp_path)
+        assert (list(database.iterdump()), migrations.version_of(database)) == (before, 1)
+    assert start(tmp_path, main=PIPELINE | {"method": "exact"})
+
+
+def test_receipts_outlive_an_upgrade_and_a_restart_until_they_are_too_old(tmp_path):
+    def message(packet, duplicate=True):
+        return IncomingMessage("in/a", b"21.5", 0.0, packet, duplicate, False, None)
+
+    (first := Receipts([])).is_redelivery(message(9999))
+    [(_, receipt)] = first.take_unsaved()
+    format_1(tmp_path, f"REPLACE INTO receipts VALUES (9999, 500, x'{receipt[2:].hex()}');")
+    with contextlib.closing(Store(tmp_path)) as store:
+        receipts = Receipts(store.stored_receipts())
+        assert receipts.is_redelivery(message(9999))
+        assert not any(receipts.is_redelivery(message(n)) for n in range(10_000, 9_999 + KEPT))
+        store.commit(Changes(receipts=receipts.take_unsaved()))
+        receipts = Receipts(store.stored_receipts())
+    assert receipts.is_redelivery(message(9999)) and receipts.is_redelivery(message(10_000))
+    assert not receipts.is_redelivery(message(10_000, duplicate=False))
+    assert not receipts.is_redelivery(message(9999))
