@@ -19,6 +19,7 @@ METHODS = (
     "map",
     "map-reverse",
     "exact",
+    "gaussian",
 )
 FILTERS = ("auto", "bootstrap", "guided", "auxiliary")
 RESAMPLING = ("systematic", "stratified", "multinomial", "residual")

@@ -23,6 +23,7 @@ HONOURED: dict[str, dict[str, Any]] = {
         **dict.fromkeys(_USUAL, _ANY),
     },
     "an exact method": {"method": ("exact", "map"), "filter": _ANY, "moves": _ANY},
+    "the Gaussian smoother": {"method": ("gaussian",), "filter": _ANY, "moves": _ANY},
     "a conditionally linear model": {"method": _SAMPLING},
     "a switching model": {"method": _SAMPLING} | _THINNED,
     "a multirate model": {"method": _SAMPLING},

@@ -5,41 +5,54 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsmc.math.compiling import inline
+
+# In `flags`, above the alarms: how a step's cloud came from the one before.
+RESAMPLED = 32  # its ancestors were drawn by the weights alone
+TIED = 64  # it was moved together with its ancestors, so no other parent will do
+AFRESH = 128  # it was drawn from the initial law at this very step
+
 
 class Ring(NamedTuple):
-    """Step t is in slot t % capacity of each array."""
+    """A cloud lasts for `every` steps, usually one. Step t is in row t % rows, and its cloud in
+    slot t // every % slots.
+    """
 
-    steps: np.ndarray  # [slot, field]
-    states: np.ndarray  # [slot, component, particle]
+    steps: np.ndarray  # [row, field]
+    states: np.ndarray  # [slot, field, particle]
     weights: np.ndarray  # [slot, particle]: the filter's, summing to one
     ancestors: np.ndarray  # [slot, particle]: each one's parent in the slot before
     restarted: np.ndarray  # [slot]: drawn afresh, so independent of the steps before
+    flags: np.ndarray  # [row]
+    disagreement: np.ndarray  # [row, component]: between the cloud's halves; see `smc.monitor`
 
 
-def allocate(capacity: int, step_size: int, components: int, particles: int) -> Ring:
-    require_memory(capacity * particles * (8 * components + 16))
+def allocate(
+    slots: int, every: int, step_size: int, fields: int, compared: int, particles: int
+) -> Ring:
+    require_memory(slots * particles * (8 * fields + 16))
     # One allocation, because NumPy asks for huge pages only from 4 MB, and faults are costly.
-    cloud = capacity * particles
-    memory = np.zeros(cloud * (8 * components + 12), np.uint8)
-    states, weights, ancestors = np.split(memory, [8 * cloud * components, len(memory) - 4 * cloud])
+    cloud, rows = slots * particles, slots * every
+    memory = np.zeros(cloud * (8 * fields + 12), np.uint8)
     return Ring(
-        np.zeros((capacity, step_size)),
-        states.view(np.float64).reshape(capacity, components, particles),
-        weights.view(np.float64).reshape(capacity, particles),
-        ancestors.view(np.uint32).reshape(capacity, particles),
-        np.zeros(capacity, np.bool_),
+        np.zeros((rows, step_size)),
+        np.ndarray((slots, fields, particles), np.float64, memory),
+        np.ndarray((slots, particles), np.float64, memory, 8 * cloud * fields),
+        np.ndarray((slots, particles), np.uint32, memory, 8 * cloud * (fields + 1)),
+        np.zeros(slots, np.bool_),
+        np.zeros(rows, np.uint8),
+        np.zeros((rows, compared)),
     )
 
 
-def count_ancestors(ring: Ring, first: int, count: int) -> int:
-    """How many particles of step `first` have a descendant with weight at step `count - 1`."""
-    alive = ring.weights[(count - 1) % len(ring.steps)] > 0
-    for slot in np.arange(count - 1, first, -1) % len(ring.steps):
-        if ring.restarted[slot]:
-            alive = ring.weights[slot - 1] > 0
-        else:
-            alive = np.bincount(ring.ancestors[slot, alive], minlength=len(alive)) > 0
-    return int(alive.sum())
+@inline
+def steps_per_cloud(ring: Ring) -> int:
+    return len(ring.steps) // len(ring.states)
+
+
+@inline
+def slot_of(ring: Ring, t: int) -> int:
+    return t % len(ring.steps) // steps_per_cloud(ring)
 
 
 def require_memory(size: int) -> None:

@@ -1,14 +1,16 @@
 """The mean, spread and band of a weighted cloud, without sorting it."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsmc.core.engine import LOWER, MEAN, STD, UPPER
 from streamsmc.math.arrays import find_all
-from streamsmc.math.compiling import kernel
+from streamsmc.math.bits import where
+from streamsmc.math.compiling import allocating_callee, callee, inline, kernel
 
-_BINS = 256
+_MOST_HALVINGS, _FEW = 16, 4
 
 
 @kernel
@@ -34,50 +36,88 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return mean, np.sqrt(variance)
 
 
-@kernel
+@allocating_callee
 def _band(
     values: np.ndarray, weights: np.ndarray, mean: float, std: float, tail: float
 ) -> tuple[float, float]:
-    """Exact weighted quantiles: a histogram finds each one's bin, and selection searches that.
+    """Exact weighted quantiles: bisection narrows each to a few particles, and selection ends it.
 
-    By Cantelli's inequality both lie within std / sqrt(tail) of the mean.
+    The upper one is the lower one of the negated values. Each starts between Markov's bounds.
     """
-    scale = _BINS / 2 * np.sqrt(tail) / std
-    bins = np.empty(len(weights), np.uint8)
-    for i in range(len(weights)):
-        position = (values[i] - mean) * scale + _BINS / 2
-        bins[i] = np.int32(min(position, _BINS - 1.0) if position > 0 else 0.0)
-    mass = np.zeros(_BINS)
-    for i in range(len(weights)):
-        mass[bins[i]] += weights[i]
-    members = np.empty((2, len(weights)))
-    lower = _quantile(values, weights, bins, mass, tail, members)
-    return lower, _quantile(values, weights, bins, mass, 1 - tail, members)
+    n, scale = len(weights), 1 / std
+    room = np.empty((2, n), np.float32)
+    scores, shares = room[0], room[1]
+    for i in range(n):
+        scores[i], shares[i] = (values[i] - mean) * scale, weights[i]
+    start, end = np.float32(-1.01 / np.sqrt(tail)), np.float32(1.01 / np.sqrt(1 - tail))
+    lower = upper = _Bracket(start, end, 0.0, 1.0)
+    for _ in range(_MOST_HALVINGS):
+        left, right = _middle(lower), _middle(upper)
+        below, above = _tails(scores, shares, left, -right)
+        lower, upper = _narrow(lower, left, below, tail), _narrow(upper, right, above, tail)
+        if max(lower.more - lower.less, upper.more - upper.less) * n < _FEW:
+            break
+    marks, places, members = np.empty(n, np.uint8), np.empty(n, np.uint32), np.empty((2, n))
+    ends = mean, mean
+    for sign in (np.float32(1), np.float32(-1)):
+        bracket, count = lower if sign > 0 else upper, 0
+        for i in range(n):
+            marks[i] = (sign * scores[i] > bracket.low) & (sign * scores[i] <= bracket.high)
+        for k in range(find_all(marks, 1, places)):
+            members[0, count], members[1, count] = sign * values[places[k]], weights[places[k]]
+            count += members[1, count] > 0
+        found = (
+            _select(members[0, :count], members[1, :count], tail - bracket.less)
+            if count
+            else sign * mean
+        )
+        ends = ends[1], float(sign * found)
+    return ends
 
 
-@kernel
-def _quantile(
-    values: np.ndarray,
-    weights: np.ndarray,
-    bins: np.ndarray,
-    mass: np.ndarray,
-    level: float,
-    members: np.ndarray,
-) -> float:
-    chosen, below = 0, 0.0
-    total = 0.0
-    for b in range(_BINS):
-        if mass[b] > 0 and total < level:
-            chosen, below = b, total
-        total += mass[b]
-    places, count = np.empty(len(bins), np.uint32), 0
-    for k in range(find_all(bins, chosen, places)):
-        members[0, count], members[1, count] = values[places[k]], weights[places[k]]
-        count += members[1, count] > 0
-    return _select(members[0, :count], members[1, :count], level - below)
+class _Bracket(NamedTuple):
+    """The weight of scores up to `low` is `less` than the tail, and up to `high` is no less."""
+
+    low: np.float32
+    high: np.float32
+    less: float
+    more: float
 
 
-@kernel
+@inline
+def _middle(bracket: _Bracket) -> np.float32:
+    return (bracket.low + bracket.high) * np.float32(0.5)
+
+
+@inline
+def _narrow(bracket: _Bracket, cut: np.float32, weight: float, tail: float) -> _Bracket:
+    short = weight < tail
+    return _Bracket(
+        where(short, cut, bracket.low),
+        where(short, bracket.high, cut),
+        where(short, weight, bracket.less),
+        where(short, bracket.more, weight),
+    )
+
+
+@callee
+def _tails(
+    scores: np.ndarray, shares: np.ndarray, left: np.float32, right: np.float32
+) -> tuple[float, float]:
+    """The weight at or beyond each cut. float32 doubles the pace, but is summed only in blocks."""
+    below = above = 0.0
+    for start in range(0, len(scores), 4096):
+        block, weights = scores[start : start + 4096], shares[start : start + 4096]
+        first = second = none = np.float32(0)
+        for i in range(len(block)):
+            score, weight = block[i], weights[i]
+            first += weight if score <= left else none
+            second += weight if score >= right else none
+        below, above = below + float(first), above + float(second)
+    return below, above
+
+
+@callee
 def _select(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     """The least value whose cumulative weight reaches `level`, by quickselect, in place."""
     count = len(values)

@@ -5,7 +5,7 @@ from typing import Any
 
 from streamsmc.core.engine import Engine, Options
 from streamsmc.core.refusals import restrict
-from streamsmc.engines.exact.hidden_markov import Chain, finite_sizes
+from streamsmc.engines.exact.hidden_markov import HiddenMarkovEngine, finite_sizes
 from streamsmc.engines.exact.kalman import Kalman
 from streamsmc.engines.particle.engine import ParticleSmoother
 from streamsmc.modeling.compiled import CompiledModel
@@ -20,5 +20,5 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
         few = sizes and math.prod(sizes) <= options.particles  # Viterbi is then cheaper, and exact
         if options.method == "exact" or few:
             restrict(options, "an exact method")
-            return (Chain if sizes else Kalman)(compiled, options, seed)
+            return (HiddenMarkovEngine if sizes else Kalman)(compiled, options, seed)
     return ParticleSmoother(model, options, seed)

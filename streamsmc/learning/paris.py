@@ -7,13 +7,12 @@ own parent and Metropolis steps from there (Dau and Chopin, 2023), so the cost i
 
 import numpy as np
 
-from streamsmc.core.ring import Ring
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.statistics import tabulate
 from streamsmc.learning.terms import scores, terms_of
 from streamsmc.math.compiling import kernel
 from streamsmc.smc import backward
-from streamsmc.smc.resampling import gather
+from streamsmc.smc.table import Table
 
 _BACKWARD = 133
 
@@ -33,14 +32,14 @@ class Paris:
         self.limits = np.full(size, np.inf)  # on the size of one term
         self.state = {name: getattr(self, name) for name in ("sums", "totals", "counts", "limits")}
         self._terms = terms_of(source.compiled)
+        self._table: Table | None = None
 
     def advance(self, t: int, keep: float, variants: np.ndarray, gaps: np.ndarray) -> None:
         """Take in step t, which the filter has just made. Older terms shrink by `keep`."""
         ring, parameters = self.source.ring, self.source.compiled.parameters
         found = np.empty((2, *self.sums.shape))
         parents, slot = np.empty((2, self.sums.shape[1]), np.uint32), t % len(ring.steps)
-        transition = backward.Transition(parameters, self._terms.transition, 0, 0)
-        earlier = _draw_parents(transition, ring, t, self.source.key(t, _BACKWARD), parents)
+        earlier = self._draw_parents(t, parents)
         step, fresh, later = ring.steps[slot], bool(ring.restarted[slot]), ring.states[slot]
         for states, out in zip(earlier, found, strict=True):
             if self.address:
@@ -50,22 +49,20 @@ class Paris:
         weights = ring.weights[slot]
         _carry(found, parents, weights, keep, self.limits, self.sums, self.totals, self.counts)
 
-
-@kernel
-def _draw_parents(
-    f: backward.Transition, ring: Ring, t: int, key: int, parents: np.ndarray
-) -> np.ndarray:
-    """Fill `parents[draw, particle]`, and return their states."""
-    slot, before = t % len(ring.steps), (t - 1) % len(ring.steps)
-    for i in range(parents.shape[1]):
-        parents[1, i] = i
-    backward.sample(f, ring, t - 1, key, parents)
-    for i in range(parents.shape[1]):
-        parents[1, i] = parents[0, i] if ring.restarted[slot] else ring.ancestors[slot, i]
-    states = np.empty((2, ring.states.shape[1], parents.shape[1]))
-    for draw in range(2):
-        gather(ring.states[before], parents[draw], states[draw])
-    return states
+    def _draw_parents(self, t: int, parents: np.ndarray) -> np.ndarray:
+        """Fill `parents[draw, particle]`, and return their states."""
+        ring, key, slot = (
+            self.source.ring,
+            self.source.key(t, _BACKWARD),
+            t % len(self.source.ring.steps),
+        )
+        self._table = self._table or self.source.metropolis_table()
+        earlier, parents[1] = np.empty((2, *ring.states.shape[1:])), np.arange(parents.shape[1])
+        pairs = backward.Trajectories(parents, ring.weights[slot], earlier[0], earlier[:0])
+        backward.sweep(self._table, ring, t - 1, t + 1, key, pairs, earlier[:0])
+        parents[1] = parents[0] if ring.restarted[slot] else ring.ancestors[slot]
+        ring.states[slot - 1].take(parents[1], axis=1, out=earlier[1])
+        return earlier
 
 
 @kernel

@@ -12,13 +12,10 @@ from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.chains import ChainSeries
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
-from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
-from streamsmc.smc import backward
-from streamsmc.smc.forward import OBSERVED
-from streamsmc.smc.resampling import systematic
+from streamsmc.smc.state import OBSERVED, USUAL_SHARE
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
@@ -89,17 +86,13 @@ class ParticleSeries:
         ring, draws = source.ring, min(max(_MOST_PAIRS // total, _FEWEST_DRAWS), self.particles)
         earlier, later = np.empty((2, total, len(source.names), draws))
         pairs = _equally(self.steps.copy(), earlier, later)
-        density = self.compiled.address("density", "transition")
-        transition = backward.Transition(self.compiled.parameters, density, 0, 0)
         count = 0
         for first in range(0, total, _BLOCK):
             stop, before = min(first + _BLOCK, total), max(first - 1, 0)
             source.filter(self.steps[count : stop + _OVERLAP], _NO_SUMMARIES)
             count = min(stop + _OVERLAP, total)
-            chosen = np.empty((count - before, draws), np.uint32)
+            chosen = source.trajectories(before, count, draws=draws).chosen
             slots = np.arange(before, count) % len(ring.steps)
-            systematic(ring.weights[slots[-1]], derive(source.key(first, -3), 0, 0), chosen[-1])
-            backward.sample(transition, ring, before, source.key(first, -4), chosen)
             states = ring.states[slots[:, None], :, chosen].swapaxes(1, 2)
             later[first:stop] = states[first - before : stop - before]
             earlier[before + 1 : stop] = states[: stop - before - 1]
@@ -114,7 +107,7 @@ class ParticleSeries:
 
     def _begin(self, point: np.ndarray) -> bool:
         source = self._filter
-        source.totals[:] = 0.0
+        source.totals[:], source.totals[USUAL_SHARE] = 0.0, 1.0
         if self.cloud is not None:
             slot = int(self.steps[0, INDEX] - 1) % source.options.capacity
             source.ring.states[slot], source.ring.weights[slot] = self.cloud, 1 / self.particles
@@ -177,7 +170,7 @@ def series_for(space: Space, steps: np.ndarray, particles: int | None, seed: int
         return ParticleSeries(space, steps, particles, seed)
     sizes = finite_sizes(outline(space.origin))
     if sizes and math.prod(sizes) <= _MOST_STATES:
-        chain = ChainSeries(space, steps, sizes)
+        chain = ChainSeries(space, steps)
         if chain.log_likelihood(space.start) > -np.inf:  # particles skip an impossible reading
             return chain
     with suppress(ModelError):

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 
 from streamsmc.math.cache import open_cache, source_stamp
-from streamsmc.math.llvm_passes import KernelCompiler
+from streamsmc.math.llvm_passes import KernelCompiler, SubroutineCompiler
 
 # `nnan` and `ninf` are left out: they would delete the checks for missing values.
 OPTIONS: dict[str, Any] = {
@@ -23,10 +23,10 @@ INLINE_OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable, nogil: bool = True) -> Any:
+def kernel(function: Callable, **changes: bool) -> Any:
     """Compile on first use, keep the result on disk, and release the GIL while it runs."""
-    options = {"nogil": nogil, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
-    dispatcher = numba.njit(**options, **OPTIONS)(function)
+    options = {"nogil": True, "_nrt": True, "no_cfunc_wrapper": True} | changes
+    dispatcher = numba.njit(**options, **OPTIONS, pipeline_class=KernelCompiler)(function)
     name = f"{function.__module__}.{function.__name__}"
     dispatcher._cache = open_cache(function, name, source_stamp(function.__code__.co_filename))
     _note_addresses(dispatcher)
@@ -51,6 +51,28 @@ def _note_addresses(dispatcher: Any) -> None:
 def brief_kernel(function: Callable) -> Any:
     """A kernel that keeps the GIL, since getting it back could take far longer than the work."""
     return kernel(function, nogil=False)
+
+
+def callee(function: Callable) -> Any:
+    """A kernel that only compiled code may call, and that allocates no array.
+
+    It has no wrapper and counts no references, which are slow to compile and to run for a tuple of
+    many arrays.
+    """
+    return kernel(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def allocating_callee(function: Callable) -> Any:
+    return kernel(function, no_cpython_wrapper=True)
+
+
+def subroutine(function: Callable) -> Any:
+    """For kernels to call, with loops too short to vectorise. It may not allocate or return arrays.
+
+    Without vectors, reference counts or a way in from Python, it compiles several times faster.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**options, **OPTIONS, pipeline_class=SubroutineCompiler)(function)
 
 
 def inline(function: Callable) -> Any:

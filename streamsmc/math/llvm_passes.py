@@ -80,6 +80,12 @@ class _ModelLower(_KernelLower):
                 break
 
 
+class _SubroutineLower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
 def _hide_callees(module: Any) -> None:
     """Make a kernel run its own copies of the kernels that it calls.
 
@@ -111,3 +117,4 @@ def _compiler(lower: type) -> Any:
 
 
 KernelCompiler, ModelCompiler = _compiler(_KernelLower), _compiler(_ModelLower)
+SubroutineCompiler = _compiler(_SubroutineLower)

@@ -1,6 +1,7 @@
 """The shapes of an `@smc.model`, from a trial run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from streamsmc.modeling.checks import is_degenerate
@@ -22,15 +23,15 @@ class Outline:
     names: tuple[str, ...]
     input_names: tuple[str, ...]
 
-    @property
+    @cached_property
     def observation_size(self) -> int:
         return len(flatten(self.values["observation"]))
 
-    @property
+    @cached_property
     def has_transition_density(self) -> bool:
         return not is_degenerate(self.laws["transition"])
 
-    @property
+    @cached_property
     def behaviour(self) -> list[float]:
         """Numbers that change when the model's formulas do, but not when only its text does."""
         laws = tuple(self.laws[role] for role in ("initial", "transition", "observation"))

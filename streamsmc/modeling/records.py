@@ -5,7 +5,6 @@ its methods are inlined, so it leaves no trace in a loop over particles.
 """
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Iterable
 from functools import wraps
 from itertools import repeat
@@ -139,10 +138,12 @@ def is_numeric(value: Any) -> bool:
 
 def numeric_fields(record: Any) -> dict[str, Any]:
     """What compiled code can read of a record: its numeric fields and class constants."""
+    members: dict[str, Any] = {}
+    for owner in (*type(record).__mro__[-2::-1], record):
+        members |= getattr(owner, "__dict__", {})
     names = [field.name for field in dataclasses.fields(record)]
-    names += [name for name in dir(record) if name not in names and not name.startswith("__")]
-    found = {name: inspect.getattr_static(record, name) for name in names}
-    return {name: value for name, value in found.items() if is_numeric(value)}
+    names += sorted(name for name in members if name[:2] != "__" and name not in names)
+    return {name: members[name] for name in names if is_numeric(members[name])}
 
 
 def type_of(value: Any) -> Any:

@@ -1,41 +1,41 @@
 """Backward simulation (Godsill, Doucet and West, 2004): trajectories through the stored clouds.
 
-Given its state x at step t + 1, a trajectory picks particle i at step t with probability
-proportional to w_i f(x | x_i). The methods differ only in how they make that draw.
+Given its future, a trajectory picks particle i of a cloud with probability proportional to
+w_i p(future | particle i). For a plain model the future is the next state x, and that is
+w_i f(x | x_i). The methods differ only in how they make the draw: by the table's `draw`, by
+Metropolis steps, or by following the genealogy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.core.ring import Ring
-from streamsmc.core.summaries import summarize
+from streamsmc.core.engine import ALARMS
+from streamsmc.core.reliability import FEW_PARTICLES
+from streamsmc.core.ring import RESAMPLED, TIED, Ring, steps_per_cloud
 from streamsmc.math import log
-from streamsmc.math.arrays import borrow, prefetch, rotate
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.arrays import assign, borrow, prefetch, rotate
+from streamsmc.math.compiling import callee, kernel
 from streamsmc.math.llvm_passes import widen
-from streamsmc.math.partials import Partial, invoke
 from streamsmc.math.random import derive, generator
-from streamsmc.modeling.kernels import run
+from streamsmc.smc.monitor import mark
 from streamsmc.smc.resampling import gather, systematic
+from streamsmc.smc.table import Table, call
 
-_ENOUGH_MOVED, _MOST_STEPS = 0.15, 24
 SWEEP = 110
+MOST_STEPS = 24  # that `metropolis` may be
+_ENOUGH_MOVED = 0.15
+# Trajectories have merged when, over the last few clouds, this share of their pairs met.
+_MERGED, _MEMORY, _WATCHED = 0.25, 10, 32
 
 
-class Transition(NamedTuple):
-    """The addresses of the transition's loops, or 0 for one that the method does not use.
+class Trajectories(NamedTuple):
+    """What a sweep works on, with a column for each trajectory."""
 
-    `draw` is that of a kernel in `exact_draws`. Without it, trajectories move by Metropolis steps
-    if there is a `density`, and otherwise follow the genealogy.
-    """
-
-    parameters: np.ndarray
-    density: int = 0
-    density_at: int = 0
-    peak: int = 0
-    draw: int = 0
-    by_weight: bool = False  # whether the filter resamples parents by their weights alone
+    chosen: np.ndarray  # a ring of rows of particle numbers; the newest cloud's row is given
+    weights: np.ndarray
+    futures: np.ndarray  # [field, trajectory]; afterwards, from the oldest cloud on
+    kept: np.ndarray  # [cloud, field, trajectory]: gets the particles of that many oldest clouds
 
 
 class _Scratch(NamedTuple):
@@ -55,84 +55,105 @@ class _Scratch(NamedTuple):
 
 @kernel
 def smooth(
-    f: Transition,
-    ring: Ring,
-    seed: np.ndarray,
-    tail: float,
-    first: int,
-    count: int,
-    out: np.ndarray,
+    table: Table, ring: Ring, seed: np.ndarray, first: int, count: int, out: np.ndarray
 ) -> None:
-    """Summarise steps from `first`, given `count` steps. The newest needs no sampling."""
-    newest, key = (count - 1) % len(ring.steps), derive(seed[0], count, SWEEP)
-    weights = ring.weights[newest]
-    if first + len(out) == count:
-        summarize(ring.states[newest], weights, tail, out[-1])
-    chosen = np.empty((2, len(weights)), np.uint32)
-    ends = chosen[(count - 1 - first) % 2]
-    if f.density or f.draw:
+    """Summarise steps from `first`, given `count` steps."""
+    settings, every, n = table.settings[0], steps_per_cloud(ring), ring.weights.shape[1]
+    key, newest = derive(seed[0], count, SWEEP), (count - 1) // every
+    chosen, weights = np.empty((2, n), np.uint32), ring.weights[newest % len(ring.states)]
+    ends = chosen[(newest - first // every) % 2]
+    if settings.metropolis or settings.draw:
         systematic(weights, derive(key, -1, 0), ends)
-        weights = np.full(len(ends), 1 / len(ends))
+        weights = np.empty(n)
+        weights[:] = 1 / n
     else:  # the genealogy's trajectories can keep their weights
-        for j in range(len(ends)):
+        for j in range(n):
             ends[j] = j
-    _sweep(f, ring, first, count, key, chosen, weights, tail, out)
-
-
-@inline
-def sample(f: Transition, ring: Ring, first: int, key: int, chosen: np.ndarray) -> None:
-    """Fill in particle numbers `chosen[step - first, trajectory]`, from the last row up."""
-    _sweep(f, ring, first, first + len(chosen), key, chosen, np.empty(0), 0.0, np.empty((0, 0, 0)))
+    futures, nothing = np.empty((settings.future_size, n)), np.empty((0, 0, 0))
+    sweep(table, ring, first, count, key, Trajectories(chosen, weights, futures, nothing), out)
+    mark(ring.flags, first, count, out)
 
 
 @kernel
-def _sweep(
-    f: Transition,
+def sweep(
+    table: Table,
     ring: Ring,
     first: int,
     count: int,
     key: int,
-    chosen: np.ndarray,
-    weights: np.ndarray,
-    tail: float,
+    trajectories: Trajectories,
     out: np.ndarray,
 ) -> None:
-    """`chosen` is a ring of rows. Each step is summarised while it is still in the cache."""
-    ring, n, size = borrow(ring), chosen.shape[1], ring.states.shape[1]
+    """Go back from step `count - 1` to step `first`, and summarise the first `len(out)` steps."""
+    table, ring, (chosen, weights, futures, kept) = borrow((table, ring, trajectories))
+    settings, every, (slots, fields, _) = (
+        table.settings[0],
+        steps_per_cloud(ring),
+        ring.states.shape,
+    )
+    oldest, newest, n = first // every, (count - 1) // every, chosen.shape[1]
     scratch = _Scratch(
         np.empty(2 * n, np.uint32),
         np.empty(2 * n, np.float32),
         np.empty(ring.weights.shape[1], np.uint32),
-        np.empty(n + _MOST_STEPS, np.uint32),
-        np.empty(size * n + _MOST_STEPS),
+        np.empty(n + MOST_STEPS, np.uint32),
+        np.empty(fields * n + MOST_STEPS),
         np.empty((2, n)),
     )
-    if f.density:
+    if settings.metropolis and newest > oldest:
         _toss(derive(key, -1, 1), len(scratch.pool), scratch.places, scratch.coins)
-    states, later = np.empty((size, n)), chosen[(count - 1 - first) % len(chosen)]
-    gather(ring.states[(count - 1) % len(ring.steps)], later, states)
-    for row in range(count - first - 2, -1, -1):
-        t, current = first + row, chosen[row % len(chosen)]
-        if _start(ring, t, derive(key, row, 0), later, current):
-            if f.draw:
-                invoke(Partial(f.draw, (f, ring)), (t, derive(key, row, 1), later, current))
-            elif f.density:
-                _metropolis(f, ring, t, derive(key, row, 1), scratch, states, current)
-        if f.density or row < len(out):
-            gather(ring.states[t % len(ring.steps)], current, states)
-        if row < len(out):
-            summarize(states, weights, tail, out[row])
+    particles = np.empty((fields, n)) if settings.retreat else futures
+    later, horizon, merged = chosen[0], count, 0.0
+    for cloud in range(newest, oldest - 1, -1):
+        row, slot, after = cloud - oldest, cloud % slots, (cloud + 1) % slots
+        current, last = chosen[row % len(chosen)], cloud == newest or ring.restarted[after]
+        if last:  # nothing later bears on this cloud
+            horizon = min((cloud + 1) * every, count)
+            if settings.retreat:
+                futures[:] = 0.0
+            if cloud < newest:
+                _draw_afresh(ring.weights[slot], derive(key, row, 0), current)
+        else:
+            _follow(ring.ancestors[after], later, current)
+            draws = derive(key, row, 1)
+            if ring.flags[after * every] & TIED:
+                pass
+            elif settings.draw:
+                call(settings.draw, table, (ring, cloud, horizon, draws, later, futures, current))
+            elif settings.metropolis:
+                _metropolis(table, ring, cloud, horizon, draws, scratch, futures, current)
+        if len(out) and not settings.branches:
+            merged += (_meeting_rate(current) - merged) / _MEMORY
+
+        reported = range(max(cloud * every, first), min((cloud + 1) * every, first + len(out)))
+        wanted = len(reported) > 0 or row < len(kept)
+        if wanted or settings.join:
+            gather(ring.states[slot], current, particles)
+        if wanted and settings.fuse and not last:
+            call(settings.fuse, table, (ring, cloud, particles, futures))
+        for t in reported:
+            states, shares = (
+                (ring.states[slot], ring.weights[slot]) if last else (particles, weights)
+            )
+            step = ring.steps[t % len(ring.steps)]
+            call(settings.describe, table, (step, states, shares, out[t - first]))
+            out[t - first, ALARMS, 0] = FEW_PARTICLES * (merged > _MERGED)
+        if row < len(kept):
+            assign(kept[row], particles)
+        if settings.retreat and (cloud > oldest or not len(out)):
+            call(settings.retreat, table, (ring, cloud, particles, futures))
         later = current
 
 
-@kernel
+@callee
 def _metropolis(
-    f: Transition,
+    table: Table,
     ring: Ring,
-    t: int,
+    cloud: int,
+    horizon: int,
     key: int,
     scratch: _Scratch,
-    later: np.ndarray,
+    futures: np.ndarray,
     current: np.ndarray,
 ) -> None:
     """Metropolis steps from the true ancestor (Bunch and Godsill, 2013; Dau and Chopin, 2023).
@@ -141,11 +162,12 @@ def _metropolis(
     unless the transition is narrow beside the cloud: few offers are then taken, and trajectories
     would merge as in the genealogy. So it goes on until a share of them has moved.
     """
-    places, coins, pool, offers, states, densities = borrow(scratch)
-    slot, after, n = t % len(ring.steps), (t + 1) % len(ring.steps), len(current)
-    step, held, offered, offsets = ring.steps[after], densities[0], densities[1], generator(key, 1)
+    places, coins, pool, offers, flat, densities = borrow(scratch)  # `rotate` returns arrays
+    settings, (slots, fields, _), n = table.settings[0], ring.states.shape, len(current)
+    slot, after = cloud % slots, (cloud + 1) % slots
+    held, offered, offsets = densities[0], densities[1], generator(key, 1)
     prefetch(ring.states[slot])
-    if f.by_weight and _resampled(ring.ancestors[after]):
+    if ring.flags[after * steps_per_cloud(ring)] & RESAMPLED:
         pool = ring.ancestors[after]  # the filter's own resampling will do
     else:
         systematic(ring.weights[slot], key, pool)
@@ -153,26 +175,19 @@ def _metropolis(
     somewhere = places[np.int64(offsets.below(n)) :]
     for j in range(n):
         offers[j] = pool[somewhere[j]]
-    earlier = states[: later.size].reshape(later.shape)
-    gather(ring.states[slot], current, earlier)
-    run(f.density, f.parameters, step, earlier, later, held, 0)
-    gather(ring.states[slot], offers[:n], earlier)
+    particles = flat[: fields * n].reshape((fields, n))
+    gather(ring.states[slot], current, particles)
+    call(settings.join, table, (ring, cloud, horizon, particles, futures, held))
+    gather(ring.states[slot], offers[:n], particles)
     moved = 0
-    for _ in range(_MOST_STEPS):
-        run(f.density, f.parameters, step, states, later, offered, 0)
+    for _ in range(settings.metropolis):
+        particles = flat[: fields * n].reshape((fields, n))
+        call(settings.join, table, (ring, cloud, horizon, particles, futures, offered))
         moved += _accept(coins[np.int64(offsets.below(n)) :], offers, offered, current, held)
         if moved >= _ENOUGH_MOVED * n:
             break
         # The offers are independent, so each trajectory can try its neighbour's.
-        offers, states = rotate(offers, 1, n), rotate(states, len(later), n)
-
-
-@kernel
-def _resampled(ancestors: np.ndarray) -> bool:
-    strays = 0
-    for j in range(len(ancestors)):
-        strays += ancestors[j] != j
-    return strays > 0
+        offers, flat = rotate(offers, 1, n), rotate(flat, fields, n)
 
 
 @kernel
@@ -201,22 +216,26 @@ def _accept(
     return moved
 
 
-@kernel
-def _start(ring: Ring, t: int, key: int, later: np.ndarray, current: np.ndarray) -> bool:
-    """Put each trajectory at its parent. Across a restart there is none: draw, and say False."""
-    after = (t + 1) % len(ring.steps)
-    if ring.restarted[after]:
-        systematic(ring.weights[t % len(ring.steps)], key, current)
-        _shuffle(current, key)
-        return False
-    ancestors = ring.ancestors[after]
+@callee
+def _follow(ancestors: np.ndarray, later: np.ndarray, current: np.ndarray) -> None:
     for j in range(len(current)):
         current[j] = ancestors[later[j]]
-    return True
 
 
-@kernel
-def _shuffle(indices: np.ndarray, key: int) -> None:
-    for j in range(1, len(indices)):
+@callee
+def _draw_afresh(weights: np.ndarray, key: int, current: np.ndarray) -> None:
+    """By the weights alone, and shuffled, so that nothing ties them to the later particles."""
+    systematic(weights, key, current)
+    for j in range(1, len(current)):
         other = generator(key, j).below(j + 1)
-        indices[j], indices[other] = indices[other], indices[j]
+        current[j], current[other] = current[other], current[j]
+
+
+@callee
+def _meeting_rate(current: np.ndarray) -> float:
+    """The chance that two trajectories are at one particle, from some pairs of them."""
+    stride, met = len(current) // _WATCHED, 0
+    for j in range(_WATCHED if stride else 0):
+        met += current[j * stride] == current[(j + 3) % _WATCHED * stride]
+        met += current[j * stride] == current[(j + 11) % _WATCHED * stride]
+    return met / (2 * _WATCHED)

@@ -1,100 +1,162 @@
-"""The particle filter, as a loop over steps.
+"""The particle filter, as a loop over steps: select parents, propose, weigh.
 
-A wide initial law needs the first observation to guide it. If that comes only after some missing
-ones and finds the cloud too thin, the steps so far are drawn again with its help.
+With parent x', a particle x drawn from q has its weight multiplied by g(y | x) f(x | x') / q(x).
+The auxiliary filter (Pitt and Shephard, 1999) selects parents with a look at y, and divides that
+look out afterwards. A step whose dt is infinite starts afresh, as the first does.
+
+Three stages are optional, and are called as `stage(f, ring, t, fresh, candidates)`: `thin`, `move`,
+and `rescue`, which may replace the candidates when a reading leaves few of them effective.
+
+A reading that still no particle explains is a collapse: it is counted and treated as missing. From
+the third in a row, the filter also tries starting again from the initial law, and goes on with
+whichever explains the reading better.
 """
 
 import numpy as np
 
-from streamsmc.core.health import (
-    COLLAPSES,
-    COLLAPSES_IN_A_ROW,
-    EFFECTIVE_SIZE,
-    LOG_LIKELIHOOD,
-    tally,
-)
-from streamsmc.core.ring import Ring
-from streamsmc.core.summaries import summarize
+from streamsmc.core.engine import ALARMS
+from streamsmc.core.health import COLLAPSE, COLLAPSES_IN_A_ROW, EFFECTIVE_SIZE, PATIENCE, tally
+from streamsmc.core.reliability import LOST_TRACK, UNRELIABLE
+from streamsmc.core.ring import AFRESH, RESAMPLED, Ring, slot_of, steps_per_cloud
 from streamsmc.math import log
 from streamsmc.math.arrays import assign, borrow
-from streamsmc.math.compiling import kernel
+from streamsmc.math.compiling import callee, inline, kernel
+from streamsmc.math.partials import Partial, invoke
 from streamsmc.math.random import derive
-from streamsmc.math.reductions import normalize
-from streamsmc.modeling.compiled import INDEX
-from streamsmc.modeling.kernels import run
-from streamsmc.smc.repairs import move, recover
+from streamsmc.math.reductions import exponentiate, largest, normalize
+from streamsmc.modeling.compiled import DT, INDEX
+from streamsmc.smc.monitor import watch
 from streamsmc.smc.resampling import effective_size
-from streamsmc.smc.stages import (
-    DRAW,
-    REDRAW,
-    Filter,
-    count_missing,
-    propose,
-    reset,
-    reweigh,
-    select,
-)
+from streamsmc.smc.selection import select
+from streamsmc.smc.state import DRAW, OBSERVED, USUAL_SHARE, Candidates, Filter
+from streamsmc.smc.table import UNCOMPILED, call, count_missing, reading_in
 
-OBSERVED = 4  # in `totals`, after those of `health`: whether any reading has come
+YOUNG = 6  # steps after a start, during which the cloud may still be as wide as the initial law
+FEWEST_RESCUED = 64  # a smaller cloud cannot show a rescue which way to go
 
 
 @kernel
-def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> None:
+def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> int:
+    """Take in steps, up to one that needs an uncompiled `rescue`. Returns how many are left."""
     f, ring = borrow(f), borrow(ring)
-    settings = f.settings[0]
-    for row in range(len(steps)):
-        t = int(steps[row, INDEX])
-        slot = t % len(ring.steps)
-        assign(ring.steps[slot], steps[row])
-        _step(f, ring, t)
-        if not f.totals[OBSERVED] and count_missing(f, steps[row]) < settings.observation_size:
-            f.totals[OBSERVED] = True
-            thin = f.totals[COLLAPSES] or f.totals[EFFECTIVE_SIZE] < 5 + len(f.log_weights) / 100
-            if t and thin and settings.initial_proposal and not count_missing(f, steps[row]):
-                _redraw(f, ring, steps[row])
+    for k in range(len(steps)):
+        t = int(steps[k, INDEX])
+        row, slot = t % len(ring.steps), slot_of(ring, t)
+        assign(ring.steps[row], steps[k])
+        if not _step(f, ring, t):
+            return len(steps) - k
         if len(summaries):
-            summarize(ring.states[slot], ring.weights[slot], settings.tail, summaries[row])
+            cloud = ring.steps[row], ring.states[slot], ring.weights[slot], summaries[k]
+            call(f.table.settings[0].describe, f.table, cloud)
+            summaries[k, ALARMS, 0] = ring.flags[row] & UNRELIABLE
+    return 0
 
 
-@kernel
-def _step(f: Filter, ring: Ring, t: int) -> None:
-    settings, slot, seed = f.settings[0], t % len(ring.steps), f.seed[0]
-    step, states, weights = ring.steps[slot], ring.states[slot], ring.weights[slot]
-    gains, updated = f.scratch[0], f.scratch[1]
-    fresh = ring.restarted[slot] = t == 0
-    if fresh:
-        reset(f.log_weights, ring.ancestors[slot])
+@callee
+def _step(f: Filter, ring: Ring, t: int) -> bool:
+    settings, row, slot = f.table.settings[0], t % len(ring.steps), slot_of(ring, t)
+    step, weights, c = ring.steps[row], ring.weights[slot], candidates(f, ring, slot)
+    observed = count_missing(f.table, step) < settings.observation_size
+    fresh = t == 0 or step[DT] == np.inf
+    ring.flags[row] = select(f, ring, t, c)
+    evidence = weigh(f, step, fresh, c)
+    size = natural_size = effective_size(c.weights) if np.isfinite(evidence) else 0.0
+    if settings.rescue and observed and _needs_rescue(f, ring, t, evidence, size):
+        if settings.rescue == UNCOMPILED:
+            return False
+        evidence, size = _rescue(f, ring, t, fresh, c, evidence), 0.0
+    if tally(f.totals, evidence):
+        ring.flags[row] |= LOST_TRACK
+        (evidence, fresh), size = _recover(f, ring, t, fresh, c, evidence), 0.0
+
+    if settings.branches:
+        invoke(Partial(settings.thin, (f, ring)), (t, fresh, c))
     else:
-        select(f, ring, t)
-    propose(f, step, fresh, derive(seed, t, DRAW), states, gains, updated)
-    evidence = reweigh(f.log_weights, gains, updated, weights)
+        for i in range(len(weights)):
+            f.log_weights[i] = c.log_weights[i] - evidence
+    f.totals[EFFECTIVE_SIZE] = size if size and not settings.branches else effective_size(weights)
+    if observed:
+        f.totals[OBSERVED] = True
+        f.totals[USUAL_SHARE] += 0.2 * (natural_size / len(c.weights) - f.totals[USUAL_SHARE])
+    if fresh or t % steps_per_cloud(ring) == 0:
+        ring.restarted[slot] = fresh
+    ring.flags[row] |= AFRESH * fresh
+    watch(f, ring, t, fresh, natural_size / len(c.weights), c.parents)
+    if settings.moves and size:
+        invoke(Partial(settings.move, (f, ring)), (t, fresh, c))
+    return True
 
-    collapsed = tally(f.totals, evidence)
-    if collapsed:
-        evidence = recover(f, ring, t, evidence)
-    for i in range(len(updated)):
-        f.log_weights[i] = updated[i] - evidence
-    f.totals[EFFECTIVE_SIZE] = effective_size(weights)
-    if settings.moves and not collapsed:
-        move(f, ring, t)
+
+@inline
+def candidates(f: Filter, ring: Ring, slot: int) -> Candidates:
+    apart, rows = f.table.settings[0]["branches"] > 0, f.scratch
+    return Candidates(
+        f.lineage if apart else ring.ancestors[slot],
+        f.parents,
+        f.children if apart else ring.states[slot],
+        rows[0],
+        rows[1],
+        rows[2],
+        rows[3] if apart else ring.weights[slot],
+        rows[4],
+    )
 
 
-@kernel
-def _redraw(f: Filter, ring: Ring, step: np.ndarray) -> None:
-    """Start at the oldest step held, from the proposal for this step's observation."""
-    settings, t = f.settings[0], int(step[INDEX])
-    first = max(t - len(ring.steps) + 1, 0)
-    slot, key = first % len(ring.steps), derive(f.seed[0], t, REDRAW)
-    states, ratios = ring.states[slot], f.scratch[0]
-    run(settings.initial_proposal, f.parameters, step, f.parents, states, ratios, key)
-    total = normalize(ratios, ring.weights[slot])
-    for i in range(len(ratios)):
-        f.log_weights[i] = ratios[i] - total
-    f.totals[LOG_LIKELIHOOD] = total - log(len(ratios))
-    f.totals[COLLAPSES] = f.totals[COLLAPSES_IN_A_ROW] = 0
-    assign(ring.steps[t % len(ring.steps)], step)
-    # The weights favour the proposal's tails until the observation cancels that.
-    threshold, settings.resample_below = settings.resample_below, 0.0
-    for later in range(first + 1, t + 1):
-        _step(f, ring, later)
-    settings.resample_below = threshold
+@callee
+def weigh(f: Filter, step: np.ndarray, fresh: bool, c: Candidates) -> float:
+    """Fill in the candidates and their weights, and return the log density of the reading."""
+    settings, key = f.table.settings[0], derive(f.seed[0], int(step[INDEX]), DRAW)
+    call(settings.propose, f.table, (step, fresh, key, c.parents, c.states, c.gains, c.spare))
+    even, log_weights, weights = -log(len(f.log_weights)), c.log_weights, c.weights
+    for i in range(len(weights)):
+        log_weights[i] = c.gains[i] + (even if fresh else c.priors[i])
+    if settings.branches:  # thinning keeps weights that float32 would call zero
+        return normalize(log_weights, weights)
+    peak = largest(log_weights)
+    total = exponentiate(log_weights, peak, weights)
+    for i in range(len(weights)):
+        weights[i] *= 1 / total
+    return peak + log(total) if np.isfinite(peak) else peak
+
+
+@inline
+def _needs_rescue(f: Filter, ring: Ring, t: int, evidence: float, size: float) -> bool:
+    """A rescue is costly, so a cloud that is thin only now and then must be very thin."""
+    count = len(f.log_weights)
+    if count < FEWEST_RESCUED and f.totals[OBSERVED]:
+        return False
+    eager = t < YOUNG or not f.totals[OBSERVED] or f.totals[USUAL_SHARE] < 0.05
+    return size < (5 + count / 25 if eager else 1.5 + count / 500) or evidence < COLLAPSE
+
+
+@callee
+def _rescue(f: Filter, ring: Ring, t: int, fresh: bool, c: Candidates, evidence: float) -> float:
+    rescue = f.table.settings[0].rescue
+    if rescue <= 0 or not invoke(Partial(rescue, (f, ring)), (t, fresh, c)):
+        return evidence
+    ring.flags[t % len(ring.steps)] &= ~RESAMPLED
+    return normalize(c.log_weights, c.weights)
+
+
+@callee
+def _recover(
+    f: Filter, ring: Ring, t: int, fresh: bool, c: Candidates, evidence: float
+) -> tuple[float, bool]:
+    """Settle a collapsed step. Returns the log sum of its weights, and whether it began afresh."""
+    step = ring.steps[t % len(ring.steps)]
+    anew = t >= 0  # a literal True would make Numba compile `weigh` a second time
+    if f.totals[COLLAPSES_IN_A_ROW] > PATIENCE:
+        afresh = weigh(f, step, anew, c)
+        if afresh < COLLAPSE or effective_size(c.weights) < len(c.weights) / 25:
+            afresh = _rescue(f, ring, t, anew, c, afresh)
+        if np.isfinite(afresh) and not afresh <= evidence < np.inf:
+            return afresh, anew
+        if np.isfinite(evidence):
+            return weigh(f, step, fresh, c), fresh
+    step[reading_in(f.table)] = np.nan
+    blind = weigh(f, step, fresh, c)
+    if np.isfinite(blind):
+        return blind, fresh
+    if not np.isfinite(weigh(f, step, anew, c)):  # not even the initial law gives numbers
+        c.log_weights[:] = 0.0
+    return normalize(c.log_weights, c.weights), anew  # the dynamics have left the range of floats

@@ -1,30 +1,30 @@
 """Resampling in linear time (compared by Douc, Cappe and Moulines, 2005). Output is sorted."""
 
+from functools import cache
+
 import numpy as np
 
 from streamsmc.core.engine import RESAMPLING
 from streamsmc.math import log
 from streamsmc.math.arrays import running_maximum
 from streamsmc.math.compiling import kernel
+from streamsmc.math.partials import Partial, invoke, partial
 from streamsmc.math.random import generator
-
-SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL = range(len(RESAMPLING))
 
 
 @kernel
 def resample(scheme: int, weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
-    """Fill `ancestors` (uint32) so that i appears len(ancestors) * weights[i] times on average."""
-    if scheme == SYSTEMATIC:
-        systematic(weights, key, ancestors)
-    elif scheme == STRATIFIED:
-        points = np.empty(len(ancestors))
-        for j in range(len(points)):
-            points[j] = (j + generator(key, j).uniform()) / len(points)
-        _locate(weights, points, ancestors)
-    elif scheme == MULTINOMIAL:
-        _multinomial(weights, key, ancestors)
-    else:
-        _residual(weights, key, ancestors)
+    """Fill `ancestors` (uint32) so that i appears len(ancestors) * weights[i] times on average.
+
+    `scheme` is what `address_of` gives. Only the schemes in use are ever compiled.
+    """
+    invoke(Partial(scheme, (weights,)), (key, ancestors))
+
+
+@cache
+def address_of(scheme: str) -> int:
+    kernels = dict(zip(RESAMPLING, (systematic, _stratified, _multinomial, _residual), strict=True))
+    return partial(kernels[scheme], then=(np.empty(0), 0, np.empty(0, np.uint32))).address
 
 
 @kernel
@@ -47,6 +47,14 @@ def systematic(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
         ancestors[first] = i  # a particle with no offspring is overwritten by the next
         position += np.uint64(np.int64(weights[i] * scale))
     running_maximum(ancestors)
+
+
+@kernel
+def _stratified(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    points = np.empty(len(ancestors))
+    for j in range(len(points)):
+        points[j] = (j + generator(key, j).uniform()) / len(points)
+    _locate(weights, points, ancestors)
 
 
 @kernel

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import streamsmc as smc
+from streamsmc.core.engine import RESAMPLING
 from streamsmc.models import Growth, Level
 from tests.contract import run
 from tests.oracles import assert_unbiased, chain_posterior, marginal_stds, moments
@@ -26,7 +27,7 @@ class GuidedSwing(Swing):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        *[(Swing(), {"resampling": scheme}) for scheme in smc.filtering.engine.RESAMPLING],
+        *[(Swing(), {"resampling": scheme}) for scheme in RESAMPLING],
         (Swing(), {"resample_below": 0.1}),
         (Swing(), {"resample_below": 1}),
         (Swing(), {"filter": "auxiliary"}),
@@ -56,7 +57,7 @@ def test_estimates_and_likelihood_match_kalman(model, options):
 
 
 def test_a_proposal_and_moves_each_help_with_a_sharp_sensor():
-    model = Level(noise=0.05, initial_std=1)
+    model = Level(noise=0.1, initial_std=1)  # not so sharp that tempering steps in
     _, ys = smc.simulate(model, 200, seed=1)
     exact = smc.Smoother(model, lag=0, method="exact").extend(ys).mean
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from streamsmc.core.engine import RESAMPLING
 from streamsmc.core.summaries import summarize
 from streamsmc.math.random import derive
-from streamsmc.smc.resampling import resample
+from streamsmc.smc.resampling import address_of, resample
 from tests.oracles import assert_unbiased
 
 WEIGHTS = st.lists(st.sampled_from([0.0, 1e-200, 1.0]) | st.floats(1e-3, 1), min_size=1).filter(sum)
@@ -14,7 +14,7 @@ WEIGHTS = st.lists(st.sampled_from([0.0, 1e-200, 1.0]) | st.floats(1e-3, 1), min
 
 def offspring(scheme, weights, count, seed):
     ancestors = np.empty(count, np.uint32)
-    resample(RESAMPLING.index(scheme), weights, derive(seed, 0, 0), ancestors)
+    resample(address_of(scheme), weights, derive(seed, 0, 0), ancestors)
     return np.bincount(ancestors, minlength=len(weights))
 
 

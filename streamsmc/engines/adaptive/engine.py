@@ -14,9 +14,10 @@ from streamsmc.engines.adaptive.opening import Habits, first_stray, retune
 from streamsmc.engines.adaptive.running import LINEAR
 from streamsmc.engines.adaptive.tuner import OBSERVATION, RANGE, READING, TUNER, tune
 from streamsmc.engines.marginalized.compiled import CompiledLinear
-from streamsmc.engines.marginalized.engine import LinearSmoother
+from streamsmc.engines.marginalized.engine import RaoBlackwellSmoother
 from streamsmc.math.partials import partial
 from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
+from streamsmc.smc.engine import add_monitor
 
 _OPENING = 48  # steps, each of which runs the stream again from its start with what is now known
 _CHUNK = 4096
@@ -37,11 +38,17 @@ class TunedSmoother:
     read: ClassVar[Any]  # a kernel, as in `running.Stages`
     write: ClassVar[Any]  # likewise, after a first argument: how many stds a normal band reaches
     habits: ClassVar[Habits] = Habits()
+    migrations = (
+        lambda e, s: (
+            add_monitor(e._inner, s)
+            | {"totals_before": np.append(s.arrays["totals_before"], [1.0, 1.0])}
+        ),
+    )
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
         levels = tuple(range(0, 2 * self.observation_size, 2))
-        self._inner = LinearSmoother(_compiled(self.trend), options, seed, decisive=levels)
+        self._inner = RaoBlackwellSmoother(_compiled(self.trend), options, seed, decisive=levels)
         self.behaviour: list[float] = []  # users cannot edit this model
         self._tuner = np.zeros(1, TUNER)
         self._opening = np.zeros((_OPENING, READING + self.observation_size))
@@ -73,7 +80,7 @@ class TunedSmoother:
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         start, out = int(self._starts[0]), _unknown(stop - first, len(self.names))
-        stages, inner = self._stages, self._inner.bound.smooth
+        stages, inner = self._stages, self._inner._kernels.smooth
         if start <= first:
             running.smooth(stages, inner, first, count, out)
         elif start < count:
@@ -134,7 +141,7 @@ class TunedSmoother:
             return self._reopen(readings[0])
         tuned = retune(self._tuner, self.habits, self._opening[: age + count])
         self._inner.totals[:], self._log_units[0] = self._totals_before, self._log_units[1]
-        inner = self._inner.bound.filter
+        inner = self._inner._kernels.filter
         running.follow(self._stages, inner, tuned[:-1], out[:0])
         running.follow(self._stages, inner, tuned[-1:], out[:1])
         # The next run from the start may undo a collapse, and the count must never go down.
@@ -173,7 +180,7 @@ class TunedSmoother:
 
     @cached_property
     def _kernels(self) -> Kernels:
-        stages, inner = self._stages, self._inner.bound
+        stages, inner = self._stages, self._inner._kernels
         return bind((running.advance, stages, inner.filter), (running.smooth, stages, inner.smooth))
 
 

@@ -40,7 +40,7 @@ def advance(stages: Stages, inner: Partial, steps: np.ndarray, out: np.ndarray) 
 @kernel
 def follow(stages: Stages, inner: Partial, steps: np.ndarray, out: np.ndarray) -> None:
     """Filter steps that are tuned already."""
-    found = np.empty((len(out), 4, _width(steps)))
+    found = np.zeros((len(out), 5, _width(steps)))
     invoke(inner, (steps, found))
     report(stages, found, steps, out)
     for step in steps:
@@ -60,7 +60,7 @@ def smooth_trend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trend's summaries and steps, from `first` to `stop` itself if there is such a step."""
     ring, rows = stages.steps, min(stop + 1, count) - first
-    found, steps = np.empty((rows, 4, _width(ring))), np.empty((rows, ring.shape[1]))
+    found, steps = np.zeros((rows, 5, _width(ring))), np.empty((rows, ring.shape[1]))
     invoke(inner, (first, count, found))
     for row in range(rows):
         assign(steps[row], ring[(first + row) % len(ring)])

@@ -3,60 +3,47 @@
 from typing import Any
 
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from streamsmc.engines.marginalized.loops import Loops
-from streamsmc.engines.marginalized.outline import outline_linear
-from streamsmc.modeling.kernels import compile_loop, run
-from streamsmc.modeling.records import flatten
-
-_LOADED: dict[tuple, Any] = {}
+from streamsmc.engines.marginalized.outline import LinearOutline, outline_linear
+from streamsmc.modeling.compiled import Compiled
+from streamsmc.modeling.kernels import compile_loop
 
 
-class CompiledLinear:
-    """A model's parameters as an array, and its `Loops`, each compiled when first asked for."""
+class CompiledLinear(Compiled):
+    """A loop is named by a method of `Loops`, and its arguments."""
+
+    outline: LinearOutline
 
     def __init__(self, model: Any) -> None:
-        self.model, self.outline = model, outline_linear(model)
-        self.parameters = np.array(flatten(model), float)
-        self._loops = Loops(model, self.outline)
-        self.sampled_size, self.size = len(self.outline.sampled.names), self._loops.size
-        self.particle_size = self.sampled_size + len(self._loops.kinds["particle"][1])
-        self.future_size = self.sampled_size + self.size * (self.size + 1)
-        self._addresses: dict[tuple, int] = {}
-
-    def address(self, *loop: Any) -> int:
-        """Where to `run` a loop, given as the name of a method of `Loops` and its arguments."""
-        if loop not in self._addresses:
-            self._addresses[loop] = self._load(loop).address
-        return self._addresses[loop]
-
-    def run(
-        self, loop: tuple, step: np.ndarray, given: np.ndarray, values: np.ndarray, key: int = 0
-    ) -> np.ndarray:
-        out = np.empty(given.shape[1])
-        run(self.address(*loop), self.parameters, step, given, values, out, key)
-        return out
+        super().__init__(model, outline_linear)
+        self.sizes = sampled, size = len(self.outline.sampled.names), len(self.outline.linear.names)
+        self.particle_size = sampled + size * (size + 3) // 2
+        self.future_size = sampled + size * (size + 1)
 
     def states(self, particles: np.ndarray) -> np.ndarray:
         """Each particle's u and mean as [particle, component]; a regime becomes indicators."""
-        u, regimes = particles[: self.sampled_size], self.outline.regimes
-        shown = u == np.arange(regimes)[:, None] if regimes else u
-        return np.vstack([shown, particles[self.sampled_size :][: self.size]]).T
+        (sampled, size), regimes = self.sizes, self.outline.regimes
+        shown = particles[:1] == np.arange(regimes)[:, None] if regimes else particles[:sampled]
+        return np.vstack([shown, particles[sampled:][:size]]).T
 
-    def _load(self, loop: tuple) -> Any:
-        kinds, cls = self._loops.kinds, type(self.model)
-        key = (loop, self.outline.regimes, *kinds.values())
-        if key not in _LOADED:
-            _LOADED[key] = compile_loop(
-                getattr(self._loops, loop[0])(*loop[1:]),
-                kinds["model"],
-                cls.transition,
-                label=".".join(map(str, ("linear", *loop))),
-                built_in=__file__,
-                variant=key,
-                blame=self._blame,
-            )
-        return _LOADED[key]
+    def shapes(self) -> tuple:
+        sampled, linear = self.outline.sampled, self.outline.linear
+        counts = (0,) * self.outline.regimes, linear.input_names
+        return counts, sampled.state, linear.state, linear.values["observation"]
+
+    def build(self, *loop: Any) -> CFunc:
+        loops = Loops(self.model, self.outline)
+        return compile_loop(
+            getattr(loops, loop[0])(*loop[1:]),
+            self.kind,
+            type(self.model).transition,
+            label=".".join(map(str, ("linear", *loop))),
+            built_in=__file__,
+            variant=(loop, self.outline.regimes, *loops.kinds.values()),
+            blame=self._blame,
+        )
 
     def _blame(self, error: Exception) -> Any:
         """The method that the compiler's report is about."""

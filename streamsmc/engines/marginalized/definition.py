@@ -4,7 +4,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 from streamsmc.core.engine import Options
 from streamsmc.engines.marginalized.compiled import CompiledLinear
-from streamsmc.engines.marginalized.engine import LinearSmoother
+from streamsmc.engines.marginalized.engine import RaoBlackwellSmoother
 from streamsmc.engines.marginalized.sampling import simulate
 from streamsmc.modeling.definition import require, with_engine
 
@@ -46,5 +46,5 @@ def conditionally_linear(cls: type[T]) -> type[T]:
     return with_engine(cls, _engine, simulate)
 
 
-def _engine(model: Any, options: Options, seed: int) -> LinearSmoother:
-    return LinearSmoother(CompiledLinear(model), options, seed)
+def _engine(model: Any, options: Options, seed: int) -> RaoBlackwellSmoother:
+    return RaoBlackwellSmoother(CompiledLinear(model), options, seed)

@@ -122,23 +122,33 @@ class Loops:
         return loop
 
     def join(self) -> Callable:
-        """The particle given[i] takes in the future values[i]; out[i] is that future's density."""
+        """out[i] is the log density of the future values[i], given the particle given[i]."""
         load_model, load_step, _, load_particle, load_future = self.load
-        size = self.size
-
-        @unrolled
-        def fuse(gaussian: Any, evidence: Any) -> Any:
-            mean, cov, fit = kalman.update(*kalman.unpack(gaussian, size), evidence)
-            return kalman.pack(mean, cov), fit
+        update = self._update()
 
         def loop(own: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
             model, (step, _) = load_model(own, 1, 0), load_step(row, 1, 0)
             for i in range(n):
-                u, gaussian = load_particle(given, n, i)
-                later, evidence = load_future(values, n, i)
-                smoothed, fit = fuse(gaussian, evidence)
-                store(given, n, i, (u, smoothed))
-                out[i] = fit + log_density(model.transition(u, step), later)
+                (u, gaussian), (later, evidence) = (
+                    load_particle(given, n, i),
+                    load_future(values, n, i),
+                )
+                out[i] = update(gaussian, evidence)[1] + log_density(
+                    model.transition(u, step), later
+                )
+            return 1
+
+        return loop
+
+    def fuse(self) -> Callable:
+        """The particle given[i] takes in the evidence of the future values[i]."""
+        *_, load_particle, load_future = self.load
+        update = self._update()
+
+        def loop(own: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
+            for i in range(n):
+                (u, gaussian), (_, evidence) = load_particle(given, n, i), load_future(values, n, i)
+                store(given, n, i, (u, update(gaussian, evidence)[0]))
             return 1
 
         return loop
@@ -177,6 +187,16 @@ class Loops:
             return 1
 
         return loop
+
+    def _update(self) -> Callable:
+        size = self.size
+
+        @unrolled
+        def update(gaussian: Any, evidence: Any) -> Any:
+            mean, cov, fit = kalman.update(*kalman.unpack(gaussian, size), evidence)
+            return kalman.pack(mean, cov), fit
+
+        return update
 
     def _x(self, numbers: np.ndarray) -> Any:
         return shaped_like(self.shapes.linear.state, numbers.tolist())

@@ -1,5 +1,7 @@
 """Summaries of a weighted cloud in which each particle holds a Gaussian."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamsmc.core.engine import LOWER, MEAN, STD, UPPER
@@ -7,28 +9,27 @@ from streamsmc.core.summaries import summarize
 from streamsmc.math import exp, sqrt
 from streamsmc.math.compiling import inline, kernel
 
-# How a cloud is laid out and summarised. `score` is the standard normal quantile of 1 - tail,
-# and `decisive` has a bit for each linear component; see `LinearSmoother`.
-LAYOUT = np.dtype(
-    [
-        *[(name, "i8") for name in ("sampled_size", "regimes", "size", "decisive")],
-        *[(name, "f8") for name in ("tail", "score")],
-    ]
-)
+
+class Layout(NamedTuple):
+    """How a cloud is laid out and summarised."""
+
+    sampled_size: int
+    regimes: int
+    size: int
+    decisive: int  # a bit for each linear component; see `RaoBlackwellSmoother`
+    tail: float
+    score: float  # the standard normal quantile of 1 - tail
 
 
 @kernel
 def summarize_cloud(
-    layout: np.void, sampled: bool | None, cloud: np.ndarray, weights: np.ndarray, out: np.ndarray
+    layout: Layout, cloud: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill `out[statistic, component]`. `sampled` is None if the state is a regime.
-
-    None is part of the signature, so a switching model compiles nothing that it does not use.
-    """
-    first, size, tail = layout["sampled_size"], layout["size"], layout["tail"]
-    if sampled is not None:
+    """Fill `out[statistic, component]`."""
+    first, size, tail = layout.sampled_size, layout.size, layout.tail
+    if not layout.regimes:
         summarize(cloud[:first], weights, tail, out)
-    for regime in range(layout["regimes"]):
+    for regime in range(layout.regimes):
         chance = 0.0
         for i in range(len(weights)):
             chance += weights[i] if cloud[0, i] == regime else 0.0
@@ -36,7 +37,7 @@ def summarize_cloud(
         out[MEAN, regime], out[STD, regime] = chance, sqrt(chance * (1 - chance))
         out[LOWER, regime], out[UPPER, regime] = chance > 1 - tail, chance > tail
     for k in range(size):
-        if layout["decisive"] >> k & 1:
+        if layout.decisive >> k & 1:
             weights = _leading(cloud[first + k], cloud[first + size + k], weights)
     for k in range(size):
         means, variances = cloud[first + k], cloud[first + size + k]
@@ -86,7 +87,7 @@ def _leading(means: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> n
 
 @kernel
 def _reach(
-    layout: np.void,
+    layout: Layout,
     means: np.ndarray,
     variances: np.ndarray,
     weights: np.ndarray,
@@ -97,7 +98,7 @@ def _reach(
 
     Newton's method starts from the Gaussian answer, within the bounds of Cantelli's inequality.
     """
-    tail, z = layout["tail"], layout["score"]
+    tail, z = layout.tail, layout.score
     low, high = -sqrt(tail / (1 - tail)), sqrt((1 - tail) / tail)
     for _ in range(40 if unit != 0 else 0):
         beyond = density = 0.0

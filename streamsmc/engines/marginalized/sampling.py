@@ -1,24 +1,17 @@
-"""Drawing the linear state too: joint realisations given the readings, and simulation.
-
-A realisation is a particle whose Gaussian has no variance. One filter step, and for a smoothed
-path the evidence of later readings, gives the law of its next x.
-"""
+"""Drawing the linear state too, which leaves a particle whose Gaussian has no variance."""
 
 from typing import Any
 
 import numpy as np
 
-from streamsmc.core.ring import Ring
 from streamsmc.core.steps import series_steps
 from streamsmc.engines.marginalized.compiled import CompiledLinear
-from streamsmc.engines.particle.stitching import CANDIDATES, continuations
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive, generator
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.kernels import run
-from streamsmc.smc.draws import numpy_generator
 
-_STATE, _LINEAR, _OBSERVATION, _STITCH = range(121, 125)
+_STATE, _LINEAR, _OBSERVATION = range(121, 124)
 
 
 def simulate(owner: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,57 +21,12 @@ def simulate(owner: Any, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray
     observations = np.zeros((len(steps), model.outline.linear.observation_size))
     loops = [(name, first) for name in ("draw", "advance") for first in (False, True)]
     addresses = np.array([model.address(*loop) for loop in [*loops, ("observe",)]])
-    sizes = model.sampled_size, model.size
-    _simulate(addresses, model.parameters, sizes, steps, seed, particles, observations)
+    _simulate(addresses, model.parameters, model.sizes, steps, seed, particles, observations)
     return model.states(particles[:, :, 0].T), observations
 
 
-def continue_paths(
-    model: CompiledLinear, ring: Ring, trail: np.ndarray, steps: range, ends: np.ndarray, seed: int
-) -> np.ndarray:
-    """Realisations [step, path, component] that go on from `ends`, which are moved along.
-
-    `trail` is from `backward.smooth`, and starts at the first of `steps`.
-    """
-    sizes, capacity = (model.sampled_size, model.size), len(ring.steps)
-    rng = numpy_generator(derive(seed, steps[0], _STITCH))
-    picks, paths = _stitch(model, ring, trail[0], steps[0], ends, rng), []
-    for k, t in enumerate(steps):
-        children, fresh = np.zeros_like(ends), bool(ring.restarted[t % capacity])
-        children[: sizes[0]] = trail[k][: sizes[0], picks]
-        model.run(("advance", fresh), ring.steps[t % capacity], ends, children)
-        if k + 1 < len(trail) and not ring.restarted[(t + 1) % capacity]:
-            futures = trail[k + 1].take(picks, axis=1)
-            model.run(("join",), ring.steps[(t + 1) % capacity], children, futures)
-        _realize(sizes, children, derive(seed, t, _LINEAR))
-        ends[:] = children
-        paths.append(model.states(ends))
-    return np.array(paths)
-
-
-def _stitch(
-    model: CompiledLinear,
-    ring: Ring,
-    futures: np.ndarray,
-    first: int,
-    ends: np.ndarray,
-    rng: np.random.RandomState,
-) -> np.ndarray:
-    """For each path, which trajectory continues it, judged by the density of its whole future."""
-    slot, before, paths = first % len(ring.steps), (first - 1) % len(ring.steps), ends.shape[1]
-    order, both = rng.permutation(futures.shape[1]), np.hstack([ring.states[before], ends])
-    candidates = (
-        model.run(
-            ("join",), ring.steps[slot], both.copy(), futures[:, [j]].repeat(both.shape[1], 1)
-        )
-        for j in (() if ring.restarted[slot] else order[: max(CANDIDATES, paths)])
-    )
-    picks = continuations(ring.weights[before], paths, candidates, rng)
-    return np.where(picks < 0, np.resize(order, paths), order[picks])
-
-
 @kernel
-def _realize(sizes: tuple[int, int], particles: np.ndarray, key: int) -> None:
+def realize(sizes: tuple[int, int], particles: np.ndarray, key: int) -> None:
     """Replace each particle's Gaussian by a draw from it, through its Cholesky factor."""
     first, size = sizes
     factor = np.empty((size, size))
@@ -115,6 +63,6 @@ def _simulate(
         parent = particles[t - 1].copy()
         run(loops[first], parameters, step, parent, particle, one, derive(seed, t, _STATE))
         run(loops[2 + first], parameters, step, parent, particle, one, seed)
-        _realize(sizes, particle, derive(seed, t, _LINEAR))
+        realize(sizes, particle, derive(seed, t, _LINEAR))
         key = derive(seed, t, _OBSERVATION)
         run(loops[4], parameters, step, particle, observations[t], one, key)

@@ -8,8 +8,8 @@ import numpy as np
 from streamsmc.core.engine import Options
 from streamsmc.core.steps import series_steps
 from streamsmc.engines.multirate.engine import MultirateSmoother
-from streamsmc.engines.multirate.filter import knot_step
 from streamsmc.engines.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.multirate.kernels import knot_step
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.definition import check_model, require_plain

@@ -1,93 +1,91 @@
-"""The particle filter as an object: its buffers, its settings, and prediction."""
+"""The shared loops with the table of a plain model: the filter, and smoothing by trajectories."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import RESAMPLING, Options, new_summaries
-from streamsmc.core.health import health_of, new_totals
-from streamsmc.core.ring import allocate
-from streamsmc.core.summaries import summarize
-from streamsmc.math.random import derive
-from streamsmc.modeling.compiled import INDEX, INPUTS, CompiledModel
+from streamsmc.core.engine import Options
+from streamsmc.engines.particle import kernels
+from streamsmc.engines.particle.rejection import reject
+from streamsmc.engines.particle.rescue import rescue
+from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.errors import ModelError
-from streamsmc.smc import forward
-from streamsmc.smc.stages import SETTINGS, Filter
+from streamsmc.modeling.records import flatten
+from streamsmc.smc.backward import MOST_STEPS
+from streamsmc.smc.engine import SequentialMonteCarlo
+from streamsmc.smc.state import Filter
+from streamsmc.smc.table import UNCOMPILED, Table, enter
 
-_PREDICT = 100
 
-
-class ParticleFilter:
-    """The forward half of an `Engine` for any `@smc.model`."""
-
+class ParticleFilter(SequentialMonteCarlo):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        self.model, self.options = model, options
-        self.compiled = CompiledModel(model)
+        self.model, self.compiled = model, CompiledModel(model)
         outline = self.compiled.outline
-        self.names, self.input_names = outline.names, outline.input_names
-        self.observation_size, self.behaviour = outline.observation_size, outline.behaviour
+        self.names, self.behaviour = outline.names, outline.behaviour
         if options.filter == "guided" and not self.compiled.has("proposal"):
             name = type(model).__name__
             raise ModelError(f"filter is 'guided', so {name} needs proposal(self, x, y, step)")
+        super().__init__(outline, options, seed, len(self.names), len(self.names))
 
-        size, count = len(self.names), options.particles
-        step_size = INPUTS + len(self.input_names) + self.observation_size
-        self.ring = allocate(options.capacity, step_size, size, count)
-        self.seed = np.array([seed])
-        self.totals = np.append(new_totals(count), 0.0)
-        self.log_weights = np.zeros(count)
-
-    @property
-    def state(self) -> dict[str, np.ndarray]:
-        own = {"seed": self.seed, "totals": self.totals, "log_weights": self.log_weights}
-        return own | self.ring._asdict()
-
-    @property
-    def health(self) -> tuple[float, float, int]:
-        return health_of(self.totals)
-
-    def key(self, step: int, purpose: int) -> int:
-        return derive(self.seed[0], step, purpose)
-
-    def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        forward.advance(self._filter, self.ring, steps, summaries)
-
-    def predict(self, steps: np.ndarray) -> np.ndarray:
-        first = int(steps[0, INDEX])
-        slot = (first - 1) % self.options.capacity
-        states = self.ring.states[slot]
-        weights = (
-            self.ring.weights[slot] if first else np.full(states.shape[1], 1 / states.shape[1])
+    def forward_table(self) -> Table:
+        model, kind = self.compiled, self.options.filter
+        movable = [not isinstance(value, int) for value in flatten(model.outline.state)]
+        # Learning and the MAP methods keep numbers of their own for each particle of past clouds.
+        may_rewrite = not (self.options.learn or self.method.startswith("map"))
+        constants = [movable, [may_rewrite] * len(movable)]
+        table = self.new_table(model.parameters, [0] * len(kernels.LOOPS), constants)
+        self._load(
+            table, kernels.INITIAL, kernels.TRANSITION, kernels.OBSERVATION, kernels.LIKELIHOOD
         )
-        summaries = new_summaries(len(steps), len(states))
-        for t, (step, out) in enumerate(zip(steps, summaries, strict=True), first):
-            role = "transition" if t else "initial"
-            states = self.compiled.draw(role, step, states, self.key(t, _PREDICT))
-            summarize(states, weights, self.options.tail, out)
-        return summaries
-
-    @cached_property
-    def _filter(self) -> Filter:
-        model, options = self.compiled, self.options
-        loops = {"initial": "draw", "transition": "draw", "observation": "density_at"}
-        if options.filter != "bootstrap" and model.has("initial_proposal"):
-            loops["initial_proposal"] = "propose"
-        if options.filter != "bootstrap" and model.has("proposal"):
-            loops["proposal"] = "propose"
-        if options.filter in ("auto", "auxiliary") and model.has("predictive"):
-            loops["predictive"] = "density_at"
-
-        settings = np.zeros(1, SETTINGS)
-        for role, loop in loops.items():
-            settings[role] = model.address(loop, role)
-        if options.filter == "auxiliary" and not model.has("predictive"):
-            settings["peak"] = model.address("peak", "transition")
-        settings["scheme"] = RESAMPLING.index(options.resampling)
-        settings["observation_size"] = self.observation_size
-        for name in ("moves", "resample_below", "tail"):
-            settings[name] = getattr(options, name)
-        parents, scratch = np.zeros(self.ring.states.shape[1:]), np.zeros((2, options.particles))
-        return Filter(
-            settings, model.parameters, self.seed, self.totals, self.log_weights, parents, scratch
+        enter(
+            table, propose=kernels.propose, replicate=kernels.replicate, describe=kernels.describe
         )
+        table.settings["rescue"] = UNCOMPILED
+        if kind != "bootstrap":
+            self._load(table, kernels.INITIAL_PROPOSAL, kernels.PROPOSAL)
+        if kind == "auxiliary" or (kind == "auto" and model.has("predictive")):
+            self._load(table, kernels.PREDICTIVE if model.has("predictive") else kernels.PEAK)
+            enter(table, look=kernels.look)
+            # The likelihood at the transition's mode is too sharp a guess to trust as much.
+            table.settings["unguided"] = 0.02 if model.has("predictive") else 0.5
+        return table
+
+    def add_backward(self, table: Table) -> None:
+        if not self.compiled.outline.has_transition_density:
+            return
+        if self.method != "genealogy" or self.options.paths:
+            self._load(table, kernels.TRANSITION_DENSITY)
+            enter(table, join=kernels.join)
+        if self.method in ("backward-exact", "backward-rejection") or self.options.paths:
+            self._load(table, kernels.TRANSITION_DENSITY_AT)
+            enter(table, join_one=kernels.join)
+        if self.method == "backward-rejection":
+            self._load(table, kernels.PEAK)
+            enter(table, draw=reject)
+        else:
+            self.add_method(table, MOST_STEPS)
+
+    def metropolis_table(self) -> Table:
+        """A table for sweeps by Metropolis steps, whatever the method."""
+        self._load(table := self.forward_table(), kernels.TRANSITION_DENSITY)
+        enter(table, join=kernels.join)
+        table.settings["metropolis"] = MOST_STEPS
+        return table
+
+    def add_rescue(self, f: Filter) -> None:
+        self._load(f.table, kernels.INITIAL_DENSITY)
+        if self.compiled.outline.has_transition_density:
+            self._load(f.table, kernels.TRANSITION_DENSITY)
+        self.add_stage(f, rescue=rescue)
+
+    def continue_paths(self, first: int, stop: int, count: int, chosen: np.ndarray) -> np.ndarray:
+        slots = np.arange(first, stop)[:, None] % len(self.ring.states)
+        paths = self.ring.states[slots, :, chosen[: stop - first]]
+        self.path_ends[:] = paths[-1].T
+        return paths
+
+    def _load(self, table: Table, *loops: int) -> None:
+        """Compile those of these loops whose methods the model has."""
+        for loop in loops:
+            if self.compiled.has(kernels.LOOPS[loop][1]):
+                table.own[loop] = self.compiled.address(*kernels.LOOPS[loop])

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from streamsmc.core.ring import TIED
 from streamsmc.engines.particle import pairs
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.structure import Shape, Structure, whiten
@@ -48,12 +49,15 @@ class Links:
         if self.source.ring.restarted[t % self.source.options.capacity]:
             return _Restart(ends)
         shape = self.structure.read(ends.step, ends.parents)
-        if shape and shape.factor is not None:
+        tied = self.source.ring.flags[t % self.source.options.capacity] & TIED
+        if shape and shape.factor is not None and not tied:
             return _Kernel(ends, shape, shape.factor)
         parents = ends.parents.take(ends.ancestors, axis=1)
         own = ends.model.log_density("transition", ends.step, parents, ends.children)
         atoms = ((own > _ATOM) | (own < -_OFF_ATOM))[ends.later_weights > 0]
-        return Lineage(ends, own) if shape or atoms.all() else _Density(ends, not atoms.any())
+        if tied or shape or atoms.all():
+            return Lineage(ends, own)
+        return _Density(ends, not atoms.any())
 
 
 class _Ends:

@@ -14,7 +14,7 @@ from streamsmc.engines.particle.links import Links
 
 
 class Marginal:
-    def __init__(self, source: ParticleFilter, method: str) -> None:
+    def __init__(self, source: ParticleFilter) -> None:
         self.source, self.links = source, Links(source)
         self.state: dict[str, np.ndarray] = {}
 

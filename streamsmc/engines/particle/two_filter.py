@@ -92,7 +92,7 @@ class _Cloud(NamedTuple):
 
 
 class TwoFilter:
-    def __init__(self, source: ParticleFilter, method: str) -> None:
+    def __init__(self, source: ParticleFilter) -> None:
         self.source, self.links = source, Links(source)
         self.state: dict[str, np.ndarray] = {}
 

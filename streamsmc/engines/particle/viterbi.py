@@ -9,20 +9,18 @@ import numpy as np
 from streamsmc.core.engine import MEAN
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Lineage, Links
-from streamsmc.engines.particle.trajectories import Trajectories
 
 
-class Viterbi:
+class MostProbablePath:
     """What both forms share. `follow` must see every step, just after the filter has."""
 
-    def __init__(self, source: ParticleFilter, method: str) -> None:
+    def __init__(self, source: ParticleFilter) -> None:
         if source.options.summation == "fgt":
             raise ValueError(
-                f"summation is 'fgt', which finds sums, but method {method!r} needs maxima; "
-                "use 'auto'"
+                f"summation is 'fgt', which finds sums, but method {source.method!r} needs "
+                "maxima; use 'auto'"
             )
         self.source, self.links = source, Links(source)
-        self.sweep = Trajectories(source, "backward")
         self.state: dict[str, np.ndarray] = {}
 
     def follow(self, t: int) -> None:
@@ -32,10 +30,10 @@ class Viterbi:
         """The particle on the best path at each step from `first` on."""
         raise NotImplementedError
 
-    def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        out, states = self.sweep.smooth(first, stop, count), self.source.ring.states
-        path = self.path(first, count)[: stop - first]
-        out[:, MEAN] = states[np.arange(first, stop) % len(states), :, path]
+    def mark_path(self, out: np.ndarray, first: int, count: int) -> np.ndarray:
+        """Put the path in place of the means of these summaries, which start at step `first`."""
+        states, path = self.source.ring.states, self.path(first, count)[: len(out)]
+        out[:, MEAN] = states[np.arange(first, first + len(out)) % len(states), :, path]
         return out
 
     def _observed(self, t: int, scores: np.ndarray) -> np.ndarray:
@@ -51,7 +49,7 @@ class Viterbi:
         return scores - scores.max()
 
 
-class Forward(Viterbi):
+class Viterbi(MostProbablePath):
     """The streaming form (Godsill, Doucet and West, 2001), which costs the same at any lag.
 
     score_t(j) = log g(y_t | j) + max_i [score_{t-1}(i) + log f(j | i)]
@@ -59,8 +57,8 @@ class Forward(Viterbi):
     The scores carry the whole past, so each estimate lies on the best path since the stream began.
     """
 
-    def __init__(self, source: ParticleFilter, method: str) -> None:
-        super().__init__(source, method)
+    def __init__(self, source: ParticleFilter) -> None:
+        super().__init__(source)
         self.scores = np.zeros(source.options.particles)
         self.parents = np.zeros_like(source.ring.ancestors)
         self.state = {"scores": self.scores, "best_parents": self.parents}
@@ -77,7 +75,7 @@ class Forward(Viterbi):
         return path[::-1]
 
 
-class Reverse(Viterbi):
+class ReverseViterbi(MostProbablePath):
     """The reverse-time form (after Godsill, Doucet and West, 2004, appendix B).
 
     It maximises p(x_T | y) times the backward kernels p(x_t | x_{t+1}, y_1..t). We take these as
@@ -86,11 +84,11 @@ class Reverse(Viterbi):
         future_t(i) = max_j [log f(j | i) + log g(y_{t+1} | j) + future_{t+1}(j)],
 
     plus the filter's log density at the first step. So the states before a window are summed out,
-    where `Forward` maximises over them. Over a whole series the two find the same path.
+    where `Viterbi` maximises over them. Over a whole series the two find the same path.
     """
 
-    def __init__(self, source: ParticleFilter, method: str) -> None:
-        super().__init__(source, method)
+    def __init__(self, source: ParticleFilter) -> None:
+        super().__init__(source)
         self.densities = np.zeros_like(source.ring.weights)
         self.state = {"densities": self.densities}
 

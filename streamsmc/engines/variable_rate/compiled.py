@@ -5,16 +5,16 @@ time and value of the knot before, then those of the knot after.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
+from numba.core.ccallback import CFunc
 
 from streamsmc.engines.variable_rate.outline import outline
 from streamsmc.math.compiling import inline
 from streamsmc.modeling.columns import loader
-from streamsmc.modeling.compiled import INPUTS, step_type
+from streamsmc.modeling.compiled import INPUTS, Compiled, step_type
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop
 from streamsmc.modeling.laws import log_density
 from streamsmc.modeling.records import flatten, type_of, zeros_like
@@ -61,46 +61,40 @@ class Laws(NamedTuple):
     scratch: np.ndarray
 
 
-class CompiledKnots:
+class CompiledKnots(Compiled):
     def __init__(self, model: Any) -> None:
-        self.model, self.outline = model, outline(model)
-        self.parameters = np.array(flatten(model), float)
+        super().__init__(model, outline)
         self.width = len(flatten(self.outline.knot))
         self.observation_size = self.outline.observation_size
         self.step_size = INPUTS + len(self.outline.input_names) + self.observation_size
-        self._kind = type_of(model)
 
     def laws(self, origin: np.ndarray, scratch: int, *needs: str) -> Laws:
         """With the loops for these `needs`, and room to score `scratch` readings at a time."""
         loops = np.zeros(1, ADDRESSES)
         for wanted in (_FORWARD, *(_NEEDS[need] for need in needs)):
             for name, (loop, role) in wanted.items():
-                loops[name] = self.address(loop, role)
+                absent = role == "initial_gap" and not hasattr(self.model, role)
+                loops[name] = self.address(loop, "gap" if absent else role)
         loops["looks_ahead"] = self.outline.looks_ahead
         loops["continuous_time"] = self.outline.continuous_time
         spare = np.empty(scratch + self.width + len(self.outline.names))
         return Laws(loops, self.parameters, self.outline.spreads, origin, spare)
 
-    def address(self, loop: str, role: str) -> int:
-        if role == "initial_gap" and not hasattr(self.model, role):
-            role = "gap"
-        shapes = self.outline
+    def shapes(self) -> tuple:
+        return self.outline.input_names, self.outline.observation, self.outline.knot.value
+
+    def build(self, *loop: Any) -> CFunc:
+        (name, role), shapes, cls = loop, self.outline, type(self.model)
         y, value = zeros_like(shapes.observation), zeros_like(shapes.knot.value)
         values = {"observation": y, "gap": 0.0, "initial_gap": 0.0}.get(role, value)
         step = types.Tuple([step_type(len(shapes.input_names)), type_of(y)])
-        kinds = (self._kind, step, type_of((shapes.knot, shapes.knot)), type_of(values))
-        return _load(loop, role, kinds, self.step_size).address
-
-
-@cache
-def _load(loop: str, role: str, kinds: tuple, step_size: int) -> Any:
-    cls = kinds[0].cls
-    calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
-    model, step, segment, value = map(loader, kinds)
-    parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
-    built = _readings(parts, step_size) if loop == "readings" else LOOPS[loop](parts)
-    method, label = getattr(cls, role, cls.observation), f"knots.{role}.{loop}"
-    return compile_loop(built, kinds[0], method, label=label, built_in=__file__, variant=kinds)
+        kinds = (self.kind, step, type_of((shapes.knot, shapes.knot)), type_of(values))
+        calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
+        model, step, segment, value = map(loader, kinds)
+        parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
+        built = _readings(parts, self.step_size) if name == "readings" else LOOPS[name](parts)
+        method, label = getattr(cls, role, cls.observation), f"knots.{role}.{name}"
+        return compile_loop(built, self.kind, method, label=label, built_in=__file__, variant=kinds)
 
 
 def _readings(parts: Parts, step_size: int) -> Callable:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import RESAMPLING, Options, new_summaries
+from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.health import (
     COLLAPSES_IN_A_ROW,
     EFFECTIVE_SIZE,
@@ -26,6 +26,7 @@ from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.compiled import DT, INDEX, TIME
 from streamsmc.modeling.kernels import run
+from streamsmc.smc.resampling import address_of
 
 HISTORY = 256  # readings held beyond the window, so that the knots among them can still move
 _OUTAGE = 32  # times that one step may fill the tree, before the filter starts again
@@ -229,7 +230,7 @@ class KnotFilter:
     @cached_property
     def _filter(self) -> forward.Filter:
         options, states = self.options, np.zeros((len(self.names), len(self.weights)))
-        whole = (RESAMPLING.index(options.resampling), self.observation_size)
+        whole = (address_of(options.resampling), self.observation_size)
         settings = np.array([(*whole, options.resample_below, options.tail)], forward.SETTINGS)
         arrays = (self.seed, self.totals, self.cloud, self.log_weights, self.weights, states)
         return forward.Filter(settings, *arrays)
