@@ -23,7 +23,7 @@ _AXES = {
     "latitude": (90, {"n", "north"}, {"s", "south"}),
     "longitude": (180, {"e", "east"}, {"w", "west"}),
 }
-_PART = r"(\d+(?:[.,]\d+)?)"
+_PART = r"(\d+(?:[.,]\d+(?:e[+-]\d\d?)?)?)"
 _AFTER_DEGREES, _AFTER_MINUTES = r"(?: *(?:[°od:]|deg) *| +)", r"(?: *['\u2019\u2032m:] *| +)"
 _ANGLE = re.compile(
     rf"([a-z]*) *([+-]?){_PART}(?:{_AFTER_DEGREES}{_PART}(?:{_AFTER_MINUTES}{_PART})?)?"
@@ -104,7 +104,7 @@ def _angle_rewrite(
 
     def rewrite(row: list[str]) -> str:
         if (angle := _parse(row[column.place])) is None:
-            return row[column.place]
+            return "" if is_missing(row[column.place]) else "no angle"
         size, side = angle
         side = side or (tidy(row[sides.place]).lower() if sides else default)
         if (side or sides) and side not in positive | negative:
@@ -153,7 +153,7 @@ def _compact_times(
     columns: Sequence[Column], is_gps: bool, order: str | None, report: Report
 ) -> Iterator[tuple[int, Rewrite]]:
     dates = [c for c in columns if {"date", "datum", "ddmmyy", "yymmdd"}.intersection(c.words)]
-    days = [c for c in dates if _all_match(r"\d{5,6}", c) and _date_order(c)]
+    days = [c for c in dates if _all_match(r"\d{5,6}(\.0)?", c) and _date_order(c)]
     has_day = bool(days) or any(map(_holds_days, dates))
     has_clock = any(column.kind == "clock" for column in columns)
     for column in columns:
@@ -190,7 +190,7 @@ def _clock_rewrite(place: int, seconds: str) -> Rewrite:
 def _is_clock(column: Column, rewrite: Rewrite, has_day: bool, is_gps: bool) -> bool:
     """Whether digits that could count seconds are rather a time of day."""
     cells = _filled(column)
-    if sum(not rewrite([cell] * (column.place + 1)) for cell in cells) > len(cells) / 50:
+    if sum(not rewrite([cell] * (column.place + 1)) for cell in cells) > len(cells) / 20:
         return False
     whole = column.numbers.astype(int)
     is_wide = np.median(whole) >= 10_000
@@ -203,7 +203,7 @@ def _is_clock(column: Column, rewrite: Rewrite, has_day: bool, is_gps: bool) -> 
 
 def _date_order(column: Column) -> str | None:
     """The order that keeps the days closest together, and then the latest that is not to come."""
-    cells, ranked = set(_filled(column)), list[tuple[timedelta, bool, int, int, str]]()
+    cells, ranked = _filled(column), list[tuple[timedelta, bool, int, int, str]]()
     for order in ("dmy", "ymd", "mdy"):
         days = [day for cell in cells if (day := _day(cell, order))]
         if len(days) > 0.9 * len(cells):
@@ -213,7 +213,7 @@ def _date_order(column: Column) -> str | None:
 
 
 def _day(cell: str, order: str) -> date | None:
-    digits = tidy(cell).zfill(6)
+    digits = tidy(cell).removesuffix(".0").zfill(6)
     return day_of(re.findall("..", digits), order) if re.fullmatch(r"\d{6}", digits) else None
 
 

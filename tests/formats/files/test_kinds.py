@@ -85,6 +85,11 @@ TRACKS = {
             t, *sexagesimal(a), *sexagesimal(b)
         ),
     ),
+    "through a spreadsheet": logger(
+        "DATE,TIME,LAT,NS,LON,EW",
+        lambda t, a, b: f"{t:%y%m%d}.0,{t:%H%M%S},{-a:.8E},S,{-b:.8E},W",
+    )
+    + "10412160,6000000,,,,\n",
     "scaled": logger(
         "date,time,latitudeE7,longitudeE7",
         lambda t, a, b: f"{t:%Y%m%d,%H%M%S},{a * 1e7:.0f},{b * 1e7:.0f}",
