@@ -10,6 +10,7 @@ from typing import Any
 import click
 from numba.core import event
 
+from streamsmc.cli._compiling import CompileProgress
 from streamsmc.core.reliability import AccuracyWarning
 
 
@@ -17,20 +18,6 @@ class _Failure(click.ClickException):
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(message)
         self.exit_code = exit_code  # type: ignore[misc]
-
-
-class _Compiling(event.Listener):
-    """Says once why a first run is silent for so long. Numba reports only what is not on disk."""
-
-    said = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self.said:
-            self.said = True
-            click.echo("Compiling, which is slow only the first time...", err=True)
-
-    def on_end(self, _: event.Event) -> None:
-        pass
 
 
 class _Commands(click.Group):
@@ -82,4 +69,4 @@ def main(context: click.Context) -> None:
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", AccuracyWarning)
     if sys.stderr.isatty() and context.invoked_subcommand not in ("demo", "run"):  # Those say so.
-        context.with_resource(event.install_listener("numba:compile", _Compiling()))
+        context.with_resource(event.install_listener("numba:compile", CompileProgress()))
