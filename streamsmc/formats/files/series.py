@@ -1,9 +1,9 @@
 """A file as a time series: the one reader behind `smooth`, `fit` and `feed`."""
 
 import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from streamsmc.core.screening import Screen
 from streamsmc.formats.files import columns as choose
+from streamsmc.formats.files.choice import Choice, FileFormat, choose_columns
 from streamsmc.formats.files.chronology import (
     DATA,
     LINE,
@@ -28,33 +29,14 @@ from streamsmc.formats.files.gps_columns import find_rewrites, holds_sides
 from streamsmc.formats.files.kinds import find_table
 from streamsmc.formats.files.numerals import Numerals, find_mark, is_unclear, settle_mark
 from streamsmc.formats.files.pipe import Pipe
-from streamsmc.formats.files.sources import Sources, guess_sources
+from streamsmc.formats.files.sources import Sources
 from streamsmc.formats.files.spool import CHUNK, Spool
 from streamsmc.formats.files.table import Report, Row, plain_name
 from streamsmc.formats.files.text import Text
-from streamsmc.formats.files.timecolumn import TimeFormat, time_reader
+from streamsmc.formats.files.timecolumn import time_reader
 from streamsmc.formats.values import brief
 
 _SAMPLE = 1000
-
-
-@dataclass(frozen=True)
-class FileFormat:
-    """What the user says of a file. Whatever is left unsaid is worked out from its content."""
-
-    columns: Sequence[str] = ()  # ("all",) is every column of readings.
-    by: Sequence[str] = ()  # The columns that name each row's sensor; ("none",) for one series.
-    time_columns: Sequence[str] = ()  # ("none",) numbers the rows.
-    inputs: Mapping[str, str] = field(default_factory=dict)
-    where: Mapping[str, str] = field(default_factory=dict)
-    time: TimeFormat = field(default_factory=TimeFormat)
-    sort: bool = False
-    missing: Sequence[float] = ()
-    valid: tuple[float | None, float | None] | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    separator: str | None = None
-    encoding: str | None = None
 
 
 class Chunk(NamedTuple):
@@ -132,13 +114,6 @@ def open_file(
     """
     with ExitStack() as cleanup:
         yield SeriesFile(source, given or FileFormat(), cleanup, follow)
-
-
-class _Choice(NamedTuple):
-    time: list[Column]
-    readings: list[Column]
-    inputs: dict[str, Column]
-    sources: list[Column]
 
 
 class SeriesFile:
@@ -289,7 +264,7 @@ class SeriesFile:
 
     def _convert(
         self,
-        chosen: _Choice,
+        chosen: Choice,
         input_names: Sequence[str],
         sources: Sources,
         report: Report,
@@ -307,44 +282,17 @@ class SeriesFile:
         chunks = convert(rows, chosen.time, time, data, screens, sources, report, pipe)
         return chunks, time is not None and time.dated
 
-    def _choose(self, size: int | None, input_names: Sequence[str], report: Report) -> _Choice:
-        given, columns = self._given, self.columns
+    def _choose(self, size: int | None, input_names: Sequence[str], report: Report) -> Choice:
         for remark in self._remarks:
             report.say(remark)
-        is_all = list(given.columns) == ["all"] and "all" not in self.table.names
-        readings = [] if is_all else choose.find_all(columns, given.columns, "--column")
-        sources = [] if list(given.by) == ["none"] else choose.find_all(columns, given.by, "--by")
-        free = [c for c in columns if c not in readings + sources and c.place not in self._where]
-        inputs = choose.find_inputs(free, input_names, given.inputs, report)
-        free = [column for column in free if column not in inputs.values()]
-        if list(given.time_columns) == ["none"]:
-            time = []
-        elif given.time_columns:
-            time = choose.find_all(columns, given.time_columns, "--time-column")
-        else:
-            time = choose.guess_time(free, 0 if readings else size or 1, report)
-        free = [column for column in free if column not in time]
-        if not given.by:
-            sources = guess_sources(free, time, report)
-            free = [column for column in free if column not in sources]
-        if is_all:
-            readings = choose.all_readings(free)
-        elif sources and not readings and size in (None, 1):  # The first sensors' may be words.
-            readings = [c for c in free if c.words in choose.VALUE_NAMES and c.kind == "text"][:1]
-            readings = readings if all(c.kind != "number" for c in free) else []
-        readings = readings or choose.guess_readings(free, size, report)
-        if size not in (None, 1, len(readings)):
-            raise ValueError(f"--column names {len(readings)}, but the model observes {size}")
-        choose.require_degrees(readings)
-        return _Choice(time, readings, inputs, sources)
+        return choose_columns(self.columns, self._given, size, input_names, report)
 
     def _rows(self, report: Report) -> Iterator[Row]:
-        count = 0
-        for count, (line, cells) in enumerate(self.own_rows(report), 1):  # noqa: B007
+        for count, (line, cells) in enumerate(self.own_rows(report), 1):
+            self.row_count = count
             for place, rewrite in self._rewrites.items():
                 cells[place] = rewrite(cells)
             yield line, cells
-        self.row_count = count
 
     def _scan(self, column: Column) -> Iterator[str]:
         return (cells[column.place] for _, cells in self._rows(Report()))
@@ -363,7 +311,7 @@ class SeriesFile:
     def _watched(
         self,
         chunks: Iterator[np.ndarray],
-        chosen: _Choice,
+        chosen: Choice,
         filled: dict[int, np.ndarray],
         progress: Callable[[float], None],
     ) -> Iterator[np.ndarray]:
