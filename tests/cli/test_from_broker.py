@@ -66,7 +66,8 @@ def announcement(name, topic, unit, device_class):
 def test_the_documented_devices_get_estimates_with_no_key_written(tmp_path):
     with Mosquitto(tmp_path, "log_type all") as broker, Client(broker.port, "smooth/#") as client:
         log = broker.config.with_suffix(".log")
-        client.publish("homeassistant/device/desk/config", json.dumps(PLUG), retain=True)
+        topic, entity = announcement("a", "plugs/desk/power", "W", "power")
+        client.publish(topic, json.dumps(entity), retain=True)
 
         def speak():
             for topic, payload in DEVICES:
@@ -86,7 +87,7 @@ def test_the_documented_devices_get_estimates_with_no_key_written(tmp_path):
         daemon.config = tomllib.loads(result.stdout) | {"http": {"listen": daemon.port}}
         with daemon:
             speak()
-            client.publish("plugs/desk/state", '{"w.rms": 41.5, "meter": {"total": 12.25}}')
+            client.publish("plugs/desk/power", "41.5")
             expected = {
                 "zigbee2mqtt/cellar/climate/humidity": (71.4, None),
                 "zigbee2mqtt/attic/temperature": (17.5, NOW),
@@ -99,13 +100,13 @@ def test_the_documented_devices_get_estimates_with_no_key_written(tmp_path):
                 "telegraf/office/back office/co2": (612, NOW + 0.12),
                 "logger/roof/pm2.5": (7.1, NOW),
                 "logger/yard/pm2.5": (9, NOW),
-                "plugs/desk/state/meter.total": (12.25, None),
+                "plugs/desk/power": (41.5, None),
             }
             for stream, (value, moment) in expected.items():
                 first = json.loads(client.wait(f"smooth/{stream}/filtered")[0])
                 assert next(iter(first["mean"].values())) == pytest.approx(value, abs=0.01)
                 assert moment is None or first["time"] == pytest.approx(moment, abs=1e-3, rel=0)
-            assert daemon.metric("rejected_messages_total") == 0
+            assert daemon.metric("rejections_total") == 0
         assert not [
             t for t, _ in client.messages if "linkquality" in t or "rssi" in t or "/id/" in t
         ]
