@@ -123,7 +123,7 @@ class Smoothing:
 
     def _parts(self, smoother: Smoother, chunks: Iterable[Chunk], label: str) -> Iterator[Part]:
         """Final estimates, with the times that the file gives."""
-        grid, unreliable = self.grid(smoother), 0
+        grid, unreliable, points = self.grid(smoother), 0, 0
         stamps, places = np.empty(0), _NO_PLACES
         for chunk in chain(chunks, [None]):
             if self._stopped:
@@ -138,9 +138,13 @@ class Smoothing:
             final.time, stamps = np.split(stamps, [len(final)])
             done, places = np.split(places, [len(final)])
             if grid:
-                yield from (Part(piece, _NO_PLACES) for piece in grid.pieces(final))
+                for piece in grid.pieces(final):
+                    points += len(piece)
+                    yield Part(piece, _NO_PLACES)
             else:
                 yield Part(final, done)
+        if grid and not points:
+            self.remarks.append(f"{label}no multiple of --every lies within the readings' times")
         if smoother.collapses:
             self.remarks.append(
                 f"{label}no particle explained {smoother.collapses:,} of the readings; "

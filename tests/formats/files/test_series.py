@@ -297,3 +297,21 @@ def test_any_content_gives_ordered_readings_or_a_one_line_error(read, content):
         assert "\n" not in str(error)
     else:
         assert found.times == sorted(found.times) != []
+
+
+@pytest.mark.parametrize(
+    "label",
+    [lambda at: ("idle", "heating")[at // 9 % 2], lambda at: ("ok", "low", "ok")[at * at % 3]],
+    ids=["a state that sets the reading", "a status that comes and goes"],
+)
+def test_a_column_of_words_does_not_split_one_sensor(read, label):
+    values = [100 * (at // 9 % 2) + at % 5 / 8 for at in range(60)]
+    rows = "".join(f"{at},{label(at)},{value}\n" for at, value in enumerate(values))
+    assert read("time,sensor_state,power\n" + rows).values == values
+
+
+def test_a_rows_own_id_names_no_sensor(read):
+    text = "id,date,value\n" + "".join(
+        f"{at},2026-03-0{at // 4 + 1},{at % 3}\n" for at in range(20)
+    )
+    assert len(read(text).values) == 20
