@@ -13,10 +13,10 @@ import numpy as np
 import streamsmc as smc
 from streamsmc import models
 from streamsmc.audio import Beats, BeatTracker, Denoiser, OnsetBeatTracker
-from tests.marginalized.switching import Switching
+from tests.engines.marginalized.switching import Switching
+from tests.engines.variable_rate.toys import Ramps, Shifts
 from tests.stored.files import with_other_seed
 from tests.toys import Swing, Weather
-from tests.variable_rate.toys import Ramps, Shifts
 
 STEPS = np.arange(100)
 NOISE = np.random.RandomState(0).normal(size=80_000)  # NumPy promises never to change this stream

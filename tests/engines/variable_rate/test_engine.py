@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import streamsmc as smc
 from tests.contract import EstimatorChecks, assert_same, run
-from tests.variable_rate.toys import Ramps, Shifts
+from tests.engines.variable_rate.toys import Ramps, Shifts
 
 SAMPLE = Path(__file__).parent / "samples" / "shifts-1.snapshot"
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import streamsmc as smc
 from tests import oracles, toys
 from tests.contract import EstimatorChecks, assert_same, run
-from tests.smoothing.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
+from tests.engines.particle.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
 
 BOTH = ["map", "map-reverse"]
 

@@ -12,7 +12,7 @@ from streamsmc.engines.particle import two_filter
 from streamsmc.models import Growth
 from tests import oracles, toys
 from tests.contract import EstimatorChecks, assert_same, run
-from tests.smoothing.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
+from tests.engines.particle.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
 
 SUMS = ["marginal", "two-filter"]
 ALL = [*SUMS, "map", "map-reverse"]

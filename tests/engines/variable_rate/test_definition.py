@@ -4,7 +4,7 @@ from scipy import stats
 
 import streamsmc as smc
 from streamsmc.engines.variable_rate.outline import outline
-from tests.variable_rate.toys import Ramps, Shifts
+from tests.engines.variable_rate.toys import Ramps, Shifts
 
 MISTAKES = {
     "gap": (lambda self, knot: smc.Normal(0.0, 1.0), "one number above 0"),

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import streamsmc as smc
 from streamsmc.math import sqrt
 from tests.contract import EstimatorChecks, run
-from tests.marginalized.switching import Switching, enumerate_posterior
+from tests.engines.marginalized.switching import Switching, enumerate_posterior
 from tests.oracles import gaussian_posterior, marginal_stds
 
 TIMES = np.cumsum([0, 1.0, 0.2, 2.0, 0.4, 0.0, 1.5, 0.7])

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import streamsmc as smc
-from tests.variable_rate.toys import Ramps, Shifts, Ticks, TiedShifts
+from tests.engines.variable_rate.toys import Ramps, Shifts, Ticks, TiedShifts
 
 TIMES = np.array([0.0, 1.0, 1.5, 3.0, 4.0, 4.0, 6.0, 7.0])
 YS = np.array([0.3, -0.2, 1.2, 1.7, np.nan, 1.5, 0.2, -0.1])
