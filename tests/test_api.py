@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import streamsmc as smc
 from streamsmc.models import Growth, Level
-from tests.contract import assert_same
+from tests.streams import assert_same
 from tests.toys import Swing
 
 YS = [1.0, np.nan, 3.0]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import streamsmc as smc
 from streamsmc.core import window
 from streamsmc.models import Level, Sensor
-from tests.contract import assert_same
+from tests.streams import assert_same
 
 
 @given(st.integers(0, 6), st.integers(1, 5), st.integers(0, 30))
@@ -53,7 +53,9 @@ def test_the_compiled_loop_gives_what_python_would(model, lag, monkeypatch):
     ys[:3], ys[100:] = np.nan, ys[100:] * (1e40 if model == Sensor() else 1)
 
     def run():
-        smoother = smc.Smoother(model, lag=lag, block=2, particles=32, seed=1, max_lag=20)
+        smoother = smc.Smoother(
+            model, lag=lag, method="backward", block=2, particles=32, seed=1, max_lag=20
+        )
         return *smoother.advance(ys, times), smoother.flush()
 
     slid, slide = [], window.slide

@@ -3,7 +3,6 @@ import pytest
 
 import streamsmc as smc
 from streamsmc.models import Curve
-from tests.contract import EstimatorChecks
 
 STEPS = np.arange(400)
 TRUTH = 1000 + np.interp(STEPS, [80, 140], [0, 15]) - 8 * (STEPS >= 220) + 300 * (STEPS >= 330)
@@ -14,6 +13,7 @@ def test_finds_bends_and_jumps_of_any_size():
     found = smc.smooth(Curve(), YS, seed=1)
     assert np.sqrt(np.mean((found.mean[:, 0] - TRUTH) ** 2)) < 0.3
     assert np.mean((found.lower[:, 0] <= TRUTH) & (found.upper[:, 0] >= TRUTH)) > 0.8
+    assert np.median(found.upper[:, 0] - found.lower[:, 0]) < 1  # A reading's own band is 3.3.
     knots = smc.find_knots(found, within=15)
     assert (np.abs(knots.time - [80, 140, 219.5, 329.5]) < [6, 6, 0.5, 0.5]).all()
     assert knots.std[:2].min() > 2 * knots.std[2:].max()  # a bend is harder to place than a jump
@@ -37,8 +37,3 @@ def test_the_default_spacing_follows_the_pace_of_the_readings():
     times = 3600.0 * STEPS[:40]
     found, given = (smc.smooth(Curve(spacing=s), YS[:40], times, seed=1) for s in (0, 360_000))
     np.testing.assert_array_equal(found.mean, given.mean)
-
-
-class TestContract(EstimatorChecks):
-    model = Curve()
-    length = 20

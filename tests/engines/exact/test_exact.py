@@ -6,21 +6,22 @@ from scipy import stats
 
 import streamsmc as smc
 from streamsmc.models import Growth, Level, Linear
-from tests.contract import EstimatorChecks, run
 from tests.oracles import assert_unbiased, gaussian_posterior, marginal_stds, moments
+from tests.streams import run
 from tests.toys import COUNTS, TIMES, Swing, Weather, swing_readings
 
 
-class TestKalman(EstimatorChecks):
-    model, options = Swing(), {"method": "exact", "paths": 2}
-
-
-class TestChain(EstimatorChecks):
-    model, options = Weather(), {"method": "exact", "paths": 2}
-
-
-class TestViterbi(EstimatorChecks):
-    model, options = Weather(), {"method": "map"}
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Swing(), {"method": "exact", "paths": 2}),
+        (Weather(), {"method": "exact", "paths": 2}),
+        (Weather(), {"method": "map"}),
+    ],
+    ids=str,
+)
+def test_check_estimator(model, options):
+    smc.check_estimator(model, **options)
 
 
 @pytest.mark.parametrize("lag", [0, 2, 20])

@@ -1,14 +1,12 @@
-from typing import ClassVar
-
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import streamsmc as smc
 from streamsmc.math import sqrt
-from tests.contract import EstimatorChecks, run
 from tests.engines.marginalized.switching import Switching, enumerate_posterior
-from tests.oracles import gaussian_posterior, marginal_stds
+from tests.oracles import assert_unbiased, gaussian_posterior, marginal_stds
+from tests.streams import run
 
 TIMES = np.cumsum([0, 1.0, 0.2, 2.0, 0.4, 0.0, 1.5, 0.7])
 YS = np.array(
@@ -40,12 +38,6 @@ class Hum:
         return smc.Normal(x - u, 1.0)
 
 
-def assert_unbiased(replicates, exact, slack=0.003):
-    """Within five standard errors, and `slack` for the bias of a finite cloud."""
-    error = np.std(replicates, axis=0) / np.sqrt(len(replicates))
-    np.testing.assert_array_less(np.abs(np.mean(replicates, axis=0) - exact), 5 * error + slack)
-
-
 def replicate(model, ys, count=20, **options):
     options = {"lag": len(ys), "particles": 400} | options
     smoothers = [smc.Smoother(model, seed=seed, **options) for seed in range(count)]
@@ -63,14 +55,9 @@ def exact(count=None, model=None):
     return np.column_stack([rough, mean.reshape(-1, 2)]), stds, cov, total
 
 
-class TestSwitchingContract(EstimatorChecks):
-    model = Switching()
-    options: ClassVar = {"paths": 3}
-
-
-class TestSampledContract(EstimatorChecks):
-    model = Hum()
-    options: ClassVar = {"paths": 3}
+@pytest.mark.parametrize("model", [Switching(), Hum()], ids=str)
+def test_check_estimator(model):
+    smc.check_estimator(model, paths=3)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -78,8 +65,8 @@ def test_smoothing_matches_enumeration(method):
     found, _ = replicate(Switching(), YS, method=method)
     mean, std, *_ = exact()
     assert found[0].names == ("calm", "rough", "a", "b")
-    assert_unbiased([e.mean[:, 1:] for e in found], mean)
-    assert_unbiased([e.std[:, 1:] ** 2 for e in found], std**2)
+    assert_unbiased([e.mean[:, 1:] for e in found], mean, 0.003)
+    assert_unbiased([e.std[:, 1:] ** 2 for e in found], std**2, 0.003)
 
 
 def test_the_filter_is_exact_while_every_sequence_fits():
@@ -94,7 +81,7 @@ def test_the_filter_is_exact_while_every_sequence_fits():
 
 def test_thinning_leaves_the_likelihood_unbiased():
     _, totals = replicate(Switching(), YS, count=150, particles=6, lag=0)
-    assert_unbiased(np.exp(totals - exact()[3]), 1.0, slack=0)
+    assert_unbiased(np.exp(totals - exact()[3]), 1.0)
 
 
 @pytest.mark.parametrize("block", [1, 3])
@@ -102,7 +89,7 @@ def test_fixed_lag_estimates_have_seen_just_their_readings(block):
     found, _ = replicate(Switching(), YS, lag=2, block=block)
     for t in (0, 1, 3, 4):
         seen = (t // block + 1) * block + 2
-        assert_unbiased([e.mean[t, 1:] for e in found], exact(seen)[0][t])
+        assert_unbiased([e.mean[t, 1:] for e in found], exact(seen)[0][t], 0.003)
 
 
 def test_the_band_is_that_of_the_mixture():
@@ -167,13 +154,13 @@ def test_a_sampled_state_matches_the_joint_gaussian(options):
 
 def test_the_backward_pass_beats_the_genealogy_on_a_long_series():
     _, ys = smc.simulate(Hum(), 400, seed=0)
-    spreads = [
-        np.std(
-            [smc.smooth(Hum(), ys, method=m, particles=50, seed=s).mean[:50] for s in range(8)], 0
-        )
-        for m in ("genealogy", "backward")
-    ]
-    assert spreads[1].mean() < 0.5 * spreads[0].mean()
+    best = smc.smooth(Hum(), ys[:80], particles=5000, seed=99)[:50]
+
+    def error(method):
+        runs = [smc.smooth(Hum(), ys, method=method, particles=50, seed=s) for s in range(8)]
+        return np.mean([np.abs(found.mean[:50] - best.mean) / best.std for found in runs])
+
+    assert error("backward") < min(0.5 * error("genealogy"), 2 / 50**0.5)
 
 
 def test_simulation_follows_the_model():

@@ -1,5 +1,3 @@
-from typing import ClassVar
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +6,6 @@ from scipy.interpolate import BSpline
 import streamsmc as smc
 from streamsmc.engines.multirate.grid import interpolate, knot_weights
 from streamsmc.models import Level
-from tests.contract import EstimatorChecks
 
 LEVEL = Level(drift=0.5, noise=1.0, initial_std=2.0)
 
@@ -86,6 +83,5 @@ def test_bad_arguments_are_named(wrong):
         smc.Multirate(LEVEL, **{"every": 2} | wrong)
 
 
-class TestMultirate(EstimatorChecks):
-    model = smc.Multirate(LEVEL, 4, "spline")
-    options: ClassVar = {"paths": 2}
+def test_check_estimator():
+    smc.check_estimator(smc.Multirate(LEVEL, 4, "spline"), paths=2)

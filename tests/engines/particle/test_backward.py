@@ -6,39 +6,29 @@ import pytest
 
 import streamsmc as smc
 from streamsmc.models import Growth, Level, Linear
-from tests.contract import EstimatorChecks, run
 from tests.oracles import assert_unbiased, growth_posterior, marginal_stds, moments
+from tests.streams import run
 from tests.toys import COUNTS, TIMES, Swing, Weather, swing_readings
 
 METHODS = ["genealogy", "backward", "backward-exact", "backward-rejection"]
 
 
-class TestFilter(EstimatorChecks):
-    model, options = Growth(), {"lag": 0, "block": 1}
-
-
-class TestGenealogy(EstimatorChecks):
-    model, options = Growth(), {"method": "genealogy", "resampling": "residual"}
-
-
-class TestBackward(EstimatorChecks):
-    model, options = Swing(), {"paths": 3}
-
-
-class TestBackwardExact(EstimatorChecks):
-    model, options = Growth(), {"method": "backward-exact", "filter": "auxiliary", "moves": 1}
-
-
-class TestBackwardRejection(EstimatorChecks):
-    model, options = Level(df=4), {"method": "backward-rejection", "block": 1}
-
-
-class TestAutoLag(EstimatorChecks):
-    model, options = Level(drift=0.3), {"lag": "auto", "max_lag": 30}
-
-
-class TestDurationLag(EstimatorChecks):
-    model, options = Level(), {"lag": timedelta(seconds=4), "max_lag": 5}
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Growth(), {"lag": 0, "block": 1}),
+        (Growth(), {"method": "genealogy", "resampling": "residual"}),
+        (Swing(), {"method": "backward", "paths": 3}),
+        (Growth(), {"method": "backward-exact", "filter": "auxiliary", "moves": 1}),
+        (Level(df=4), {"method": "backward-rejection", "block": 1}),
+        (Level(drift=0.3), {"method": "backward", "lag": "auto", "max_lag": 30}),
+        (Level(), {"method": "backward", "lag": timedelta(seconds=4), "max_lag": 5}),
+        (Growth(), {"method": "backward", "diagnostics": True, "keep_particles": True}),
+    ],
+    ids=str,
+)
+def test_check_estimator(model, options):
+    smc.check_estimator(model, **options)
 
 
 def replicate(model, ys, times, count=40, **options):
@@ -87,9 +77,12 @@ def test_paths_have_the_right_lag_one_covariance_even_across_blocks(method, bloc
 def test_paths_of_a_slow_level_do_not_jump_between_blocks():
     model = Level(drift=0.05, initial_std=1)
     _, ys = smc.simulate(model, 60, seed=1)
-    paths = smc.Smoother(model, lag=20, paths=30, seed=1).extend(ys).paths[..., 0]
+    paths = (
+        smc.Smoother(model, lag=20, method="backward", paths=30, seed=1).extend(ys).paths[..., 0]
+    )
     assert np.diff(paths, axis=0).std() == pytest.approx(0.05, rel=0.15)
-    assert paths.std(axis=1).mean() > 0.1
+    exact = smc.Smoother(model, lag=20, method="exact").extend(ys).std
+    assert paths.std(axis=1).mean() == pytest.approx(exact.mean(), rel=0.25)
 
 
 def test_a_noiseless_component_works_by_genealogy():
@@ -134,4 +127,4 @@ def test_a_narrow_transition_keeps_most_of_its_spread():
     model = Linear(np.eye(4) + np.eye(4, k=2), noise, np.eye(2, 4))
     _, ys = smc.simulate(model, 200, seed=1)
     found, exact = (smc.smooth(model, ys, method=m, seed=1) for m in ("backward", "exact"))
-    assert found.std.mean() > 0.8 * exact.std.mean()
+    assert 0.8 < found.std.mean() / exact.std.mean() < 1.05

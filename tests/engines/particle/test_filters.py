@@ -5,8 +5,8 @@ from scipy import stats
 import streamsmc as smc
 from streamsmc.core.engine import RESAMPLING
 from streamsmc.models import Growth, Level
-from tests.contract import run
 from tests.oracles import assert_unbiased, chain_posterior, marginal_stds, moments
+from tests.streams import run
 from tests.toys import TIMES, Swing, swing_readings
 
 
@@ -44,7 +44,9 @@ def test_estimates_and_likelihood_match_kalman(model, options):
     whole_means, whole_cov, log_likelihood = exact[-1]
     filtered, smoothed, ratios = [], [], []
     for seed in range(60):
-        smoother = smc.Smoother(model, lag=len(ys), particles=3000, seed=seed, **options)
+        smoother = smc.Smoother(
+            model, lag=len(ys), method="backward", particles=3000, seed=seed, **options
+        )
         found, whole = smoother.advance(ys, TIMES)[0], smoother.flush()
         filtered.append([found.mean, found.std])
         smoothed.append([whole.mean, whole.std])
@@ -62,20 +64,30 @@ def test_a_proposal_and_moves_each_help_with_a_sharp_sensor():
     exact = smc.Smoother(model, lag=0, method="exact").extend(ys).mean
 
     def error(**options):
-        found = smc.Smoother(model, lag=0, particles=200, seed=1, **options).extend(ys)
+        found = smc.Smoother(
+            model, lag=0, method="backward", particles=200, seed=1, **options
+        ).extend(ys)
         return np.median(np.abs(found.mean - exact))
 
-    assert error(filter="guided") < error(filter="bootstrap") / 2
-    assert error(filter="bootstrap", moves=50) < error(filter="bootstrap") / 1.5
+    guided, moved, plain = (
+        error(filter="guided"),
+        error(filter="bootstrap", moves=50),
+        error(filter="bootstrap"),
+    )
+    assert guided < plain / 2 and moved < plain / 1.5
+    # The median error of 200 independent draws is 0.67 posterior stds over the root of 200.
+    assert max(guided, moved) < 2.5 * 0.67 * model.noise / 200**0.5
 
 
 def test_the_auxiliary_filter_evens_out_the_weights():
     def sizes(kind):
-        smoother = smc.Smoother(Level(drift=0.1, initial_std=3), lag=0, seed=1, **kind)
+        smoother = smc.Smoother(
+            Level(drift=0.1, initial_std=3), lag=0, method="backward", seed=1, **kind
+        )
         smoother.extend([np.nan, 4.0])
         return smoother.effective_sample_size
 
-    assert sizes({"filter": "auxiliary"}) > 2 * sizes({"filter": "guided"})
+    assert sizes({"filter": "auxiliary"}) > max(2 * sizes({"filter": "guided"}), 500)  # of 1,000
 
 
 def test_student_t_level_matches_a_grid_through_a_spike_and_a_step():
@@ -84,7 +96,10 @@ def test_student_t_level_matches_a_grid_through_a_spike_and_a_step():
     moves = [stats.norm.pdf(grid, grid[:, None], 0.5 * dt**0.5) for dt in np.diff(TIMES)]
     likelihoods = [np.nan_to_num(stats.t.pdf(y, 3, grid, 0.4), nan=1) for y in ys]
     _, exact, _ = chain_posterior(stats.norm.pdf(grid, 0, 4), moves, likelihoods)
-    runs = [smc.smooth(model, ys, TIMES, particles=3000, seed=seed) for seed in range(40)]
+    runs = [
+        smc.smooth(model, ys, TIMES, method="backward", particles=3000, seed=seed)
+        for seed in range(40)
+    ]
     assert_unbiased([[r.mean[:, 0], r.std[:, 0]] for r in runs], moments(exact, grid), slack=0.003)
 
 
@@ -93,7 +108,7 @@ def test_a_wide_prior_copes_with_missing_first_readings(gap):
     model, ys = Level(drift=0.2), [None] * gap + [500.0, 501.0, 499.5]
     exact = smc.Smoother(model, lag=9, method="exact")
     expected = run(exact, ys, np.arange(len(ys)))
-    smoothers = [smc.Smoother(model, lag=9, seed=seed) for seed in range(30)]
+    smoothers = [smc.Smoother(model, lag=9, method="backward", seed=seed) for seed in range(30)]
     runs = [run(smoother, ys, np.arange(len(ys))) for smoother in smoothers]
     assert_unbiased([[r.mean, r.std] for r in runs], [expected.mean, expected.std], slack=0.01)
     assert_unbiased([s.log_likelihood for s in smoothers], exact.log_likelihood, slack=0.01)
@@ -101,7 +116,7 @@ def test_a_wide_prior_copes_with_missing_first_readings(gap):
 
 @pytest.mark.parametrize("df", [4, np.inf])
 def test_a_first_gap_longer_than_the_lag(df):
-    smoother = smc.Smoother(Level(df=df), lag=0, seed=1)
+    smoother = smc.Smoother(Level(df=df), lag=0, method="backward", seed=1)
     assert smoother.extend([None] * 9 + [500.0]).mean[-1, 0] == pytest.approx(500, abs=2)
     assert smoother.collapses == 0
 
@@ -116,7 +131,7 @@ def test_prediction_matches_kalman():
         np.testing.assert_array_equal(found.index, [0, 1, 10, 11, 12, 13])
         return found.mean, found.std, found.lower, found.upper
 
-    runs = [ahead(particles=4000, seed=seed) for seed in range(40)]
+    runs = [ahead(method="backward", particles=4000, seed=seed) for seed in range(40)]
     assert_unbiased(runs, ahead(method="exact"), slack=0.003)
 
 
@@ -149,7 +164,9 @@ def test_one_inexplicable_reading_is_counted_and_left_out(model, wild, method):
 
 @pytest.mark.parametrize("model", [Boxed(), Level(drift=0.01, noise=0.1)], ids=str)
 def test_a_lasting_change_restarts_the_filter(model):
-    smoother = smc.Smoother(model, lag=5, block=2, particles=3000, seed=1, paths=4)
+    smoother = smc.Smoother(
+        model, lag=5, method="backward", block=2, particles=3000, seed=1, paths=4
+    )
     found = smoother.extend([0.0] * 10 + [60.0] * 15)
     assert smoother.collapses == 3
     np.testing.assert_allclose(found.mean[:, 0], np.where(found.index < 12, 0, 60), atol=0.6)
@@ -157,7 +174,7 @@ def test_a_lasting_change_restarts_the_filter(model):
 
 
 def test_readings_that_nothing_could_explain_never_spoil_the_filter():
-    smoother = smc.Smoother(Growth(), lag=3, seed=1)
+    smoother = smc.Smoother(Growth(), lag=3, method="backward", seed=1)
     found = smoother.extend([1e300, -1e300, 1e160, 1e300, np.inf, 1e300, 1.0, 2.0, 5.0, 1.0])
     assert np.isfinite([found.mean, found.std, found.lower]).all()
     assert smoother.collapses == 5
@@ -176,6 +193,6 @@ class Explosive:
 
 
 def test_dynamics_that_overflow_in_a_gap_start_again():
-    smoother = smc.Smoother(Explosive(), lag=0, seed=1)
+    smoother = smc.Smoother(Explosive(), lag=0, method="backward", seed=1)
     assert np.isfinite(smoother.extend([None] * 30).mean).all()
     assert smoother.collapses > 0

@@ -1,7 +1,6 @@
 """The marginal and two-filter smoothers, and what all the smoothers over pairs share."""
 
 from datetime import timedelta
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -11,8 +10,8 @@ import streamsmc as smc
 from streamsmc.engines.particle import two_filter
 from streamsmc.models import Growth
 from tests import oracles, toys
-from tests.contract import EstimatorChecks, assert_same, run
 from tests.engines.particle.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
+from tests.streams import assert_same, run, simulated
 
 SUMS = ["marginal", "two-filter"]
 ALL = [*SUMS, "map", "map-reverse"]
@@ -198,7 +197,7 @@ class TestTwoFilter:
         mean, cov, _ = Walk().exact(LEVELS, toys.TIMES)
         std, options = oracles.marginal_stds(cov), {"method": "two-filter", "particles": 3000}
         assert_moments(Guided(), LEVELS, toys.TIMES, mean, std, **options)
-        assert all(moves)
+        assert moves and all(moves)
         models = Guided(), Guided(centre=1.0), Guided(shift=0.3)
         means = [smc.smooth(m, LEVELS, toys.TIMES, seed=1, **options).mean[5, 0] for m in models]
         assert len(set(means)) == 3
@@ -209,11 +208,13 @@ class TestTwoFilter:
         assert_same(found, smc.smooth(Guided(), ys, method="marginal", **options))
 
 
-class TestMarginalContract(EstimatorChecks):
-    model, length = toys.Swing(), 12
-    options: ClassVar = {"method": "marginal", "summation": "fgt"}
-
-
-class TestTwoFilterContract(EstimatorChecks):
-    model, length = Regimes(), 12
-    options: ClassVar = {"method": "two-filter"}
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (toys.Swing(), {"method": "marginal", "summation": "fgt"}),
+        (Regimes(), {"method": "two-filter"}),
+    ],
+    ids=str,
+)
+def test_check_estimator(model, options):
+    smc.check_estimator(model, *simulated(model, 12), **options)

@@ -1,5 +1,4 @@
 from itertools import product
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -7,8 +6,8 @@ from scipy.special import logsumexp
 
 import streamsmc as smc
 from tests import oracles, toys
-from tests.contract import EstimatorChecks, assert_same, run
 from tests.engines.particle.pairwise_models import LEVELS, REPEATS, Heavy, Regimes, Walk
+from tests.streams import assert_same, run, simulated
 
 BOTH = ["map", "map-reverse"]
 
@@ -101,11 +100,13 @@ def test_filtered_estimates_are_the_same_either_way(method):
     assert_same(smoother.advance(LEVELS)[0][-1], smoother.filtered)
 
 
-class TestForwardContract(EstimatorChecks):
-    model, length = toys.Swing(), 12
-    options: ClassVar = {"method": "map", "summation": "dual-tree"}
-
-
-class TestReverseContract(EstimatorChecks):
-    model, length = Regimes(), 12
-    options: ClassVar = {"method": "map-reverse"}
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (toys.Swing(), {"method": "map", "summation": "dual-tree"}),
+        (Regimes(), {"method": "map-reverse"}),
+    ],
+    ids=str,
+)
+def test_check_estimator(model, options):
+    smc.check_estimator(model, *simulated(model, 12), **options)

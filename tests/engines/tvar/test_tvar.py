@@ -1,7 +1,6 @@
 """The engine against dense Gaussian algebra, and against importance sampling from the prior."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ import streamsmc as smc
 from streamsmc.engines.multirate.grid import interpolate, knot_weights
 from streamsmc.engines.tvar.simulation import levinson
 from streamsmc.models import TVAR
-from tests.contract import EstimatorChecks
 
 FIXED = {"coefficient_std": 0, "drift": 0, "excitation_spread": 0, "excitation_drift": 0}
 LIVELY = TVAR(
@@ -231,15 +229,14 @@ def test_options_that_cannot_be_honoured_are_refused(wrong):
         smc.Smoother(TVAR(), lag=5, **wrong)
 
 
-class TestHeld(EstimatorChecks):
-    model = replace(LIVELY, every=1, form="stable")
-
-
-class TestSpline(EstimatorChecks):
-    model = replace(LIVELY, every=4, interpolation="spline", noise_drift=0.01)
-    options: ClassVar = {"paths": 2}
-
-
-class TestMap(EstimatorChecks):
-    model = replace(LIVELY, every=2, interpolation="linear")
-    options: ClassVar = {"method": "map", "particles": 20}
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        ({"every": 1, "form": "stable"}, {}),
+        ({"every": 4, "interpolation": "spline", "noise_drift": 0.01}, {"paths": 2}),
+        ({"every": 2, "interpolation": "linear"}, {"method": "map", "particles": 20}),
+    ],
+    ids=["held", "spline", "map"],
+)
+def test_check_estimator(changes, options):
+    smc.check_estimator(replace(LIVELY, **changes), **options)

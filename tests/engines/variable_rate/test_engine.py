@@ -1,34 +1,24 @@
-from pathlib import Path
-from typing import ClassVar
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamsmc as smc
-from tests.contract import EstimatorChecks, assert_same, run
 from tests.engines.variable_rate.toys import Ramps, Shifts
-
-SAMPLE = Path(__file__).parent / "samples" / "shifts-1.snapshot"
-
-
-class TestMovesAndPaths(EstimatorChecks):
-    model = Shifts()
-    options: ClassVar = {"moves": 3, "paths": 2}
-    length = 30
+from tests.streams import assert_same, run, simulated
 
 
-class TestLookingAhead(EstimatorChecks):
-    model = Ramps()
-    options: ClassVar = {"moves": 3, "paths": 2, "lag": "auto", "max_lag": 12}
-    length = 30
-
-
-class TestKnotsThatOverfillTheTree(EstimatorChecks):
-    model = Shifts(spacing=0.04)
-    options: ClassVar = {"paths": 2, "particles": 16}
-    length = 15
+@pytest.mark.parametrize(
+    ("model", "count", "options"),
+    [
+        (Shifts(), 30, {"moves": 3}),
+        (Ramps(), 30, {"moves": 3, "lag": "auto", "max_lag": 12}),
+        (Shifts(spacing=0.04), 15, {"particles": 16}),
+    ],
+    ids=["moves", "looking ahead", "knots that overfill the tree"],
+)
+def test_check_estimator(model, count, options):
+    smc.check_estimator(model, *simulated(model, count), paths=2, **options)
 
 
 @pytest.mark.parametrize("model", [Shifts(), Ramps()])
@@ -102,13 +92,6 @@ def test_any_stream_gives_finite_estimates_however_it_is_cut(readings, cut, ahea
     assert np.isfinite(first.mean).all()
     assert np.isfinite(first.paths).all()
     assert (first.mean[:, -1] >= 0).all()
-
-
-def test_a_stored_snapshot_still_opens():
-    smoother = smc.Smoother(Shifts(), lag=2, particles=8)
-    smoother.restore(SAMPLE.read_bytes())
-    assert smoother.count == 4
-    assert run(smoother, [1.0], [4.0]).index.tolist() == [2, 3, 4]
 
 
 @pytest.mark.parametrize(

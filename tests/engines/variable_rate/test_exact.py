@@ -1,6 +1,6 @@
 """The filter and the smoother against answers found by listing every possibility."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise, product
 
 import numpy as np
@@ -9,9 +9,11 @@ from scipy import stats
 
 import streamsmc as smc
 from tests.engines.variable_rate.toys import Ramps, Shifts, Ticks, TiedShifts
+from tests.oracles import assert_unbiased
 
 TIMES = np.array([0.0, 1.0, 1.5, 3.0, 4.0, 4.0, 6.0, 7.0])
 YS = np.array([0.3, -0.2, 1.2, 1.7, np.nan, 1.5, 0.2, -0.1])
+assert_agrees = partial(assert_unbiased, slack=0.004, ceiling=0.03)
 
 
 def gaussian_posterior(covariance, ys, noise):
@@ -75,14 +77,6 @@ def sampled_ramps(times, ys, count=40_000):
     evidence, *moments = gaussian_posterior(covariance, ys, 0.6)
     passed = (at[:, None] <= times[:, None]).sum(axis=2)
     return mix(evidence / count, *moments, np.diff(passed, prepend=1) > 0)
-
-
-def assert_agrees(replicates, expected, slack=0.004):
-    """Within five standard errors, which must be small enough for that to mean something."""
-    replicates = np.array(replicates)
-    error = replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates))
-    assert error.max() < 0.03
-    np.testing.assert_array_less(np.abs(replicates.mean(axis=0) - expected), 5 * error + slack)
 
 
 def figures(estimates):
