@@ -84,7 +84,7 @@ async def measure(server, name, count):
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as relay:
         try:
             relay.stdout.readline()
-            async with Load(name, 200).connected(server.url) as load:
+            async with Load(name, 200, sample=10).connected(server.url) as load:
                 before = cpu_seconds(relay.pid)
                 await load.saturate(count, 2000)
                 return (cpu_seconds(relay.pid) - before) / count * 1e6

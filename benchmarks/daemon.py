@@ -33,7 +33,7 @@ from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.cluster.isolation import isolated
 from tests.daemon.harness import Daemon, series
 
-STREAMS = 200
+STREAMS, SAMPLE = 200, 10  # One in ten is listened to.
 OUTSTANDING = 2000
 WARM = 100  # Readings of each stream before the clock starts.
 TURNS = 5  # At the top rate, for each program.
@@ -60,7 +60,8 @@ async def compare(server, programs, count):
     async with contextlib.AsyncExitStack() as stack:
         loads = {}
         for name in programs:
-            loads[name] = await stack.enter_async_context(Load(name, STREAMS).connected(server.url))
+            loads[name] = Load(name, STREAMS, sample=SAMPLE)
+            await stack.enter_async_context(loads[name].connected(server.url))
             await loads[name].saturate(WARM * STREAMS, OUTSTANDING)
         rates, costs = {name: [] for name in programs}, dict.fromkeys(programs, 0)
         for name in list(programs) * TURNS:
@@ -73,7 +74,7 @@ async def compare(server, programs, count):
             load.take_waits()
             await load.pace(SHARE * theirs, PACED_SECONDS)
             await load.settle()
-            assert load.smoothed >= load.sent - 11 * STREAMS
+            assert load.smoothed * SAMPLE >= load.sent - 12 * STREAMS
             top = np.median(rates[name])
             rows.append([name, top, top / theirs, *load.take_waits(), *costs[name]])
     return rows

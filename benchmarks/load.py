@@ -31,10 +31,13 @@ def cpu_seconds(pid):
 
 
 class Load:
-    """Readings go to `name`/in/N, and estimates come from `name`/out/N/filtered and /smoothed."""
+    """Readings go to `name`/in/N, and estimates come from `name`/out/N/filtered and /smoothed.
 
-    def __init__(self, name, streams, first=0):
-        self._name, self._streams = name, streams
+    It listens to one stream in `sample`, the last of them, since the broker pays for each delivery.
+    """
+
+    def __init__(self, name, streams, first=0, sample=1):
+        self._name, self._streams, self._sample = name, streams, sample
         self.sent = first * streams
         self.unanswered = {}  # When each reading was sent, until its filtered estimate comes.
         self.waits, self.smoothed = [], 0
@@ -44,14 +47,17 @@ class Load:
     async def connected(self, url):
         sensors = connect(Broker(url=url, protocol="3.1.1"))
         async with sensors as self.sensors, connect(Broker(url=url), self._hear) as subscriber:
-            await subscriber.listen([f"{self._name}/out/#"])
+            heard = (
+                range(self._sample - 1, self._streams, self._sample) if self._sample > 1 else "+"
+            )
+            await subscriber.listen([f"{self._name}/out/{stream}/+" for stream in heard])
             yield self
 
     async def saturate(self, count, outstanding):
         """Readings a second, when a new one follows each answer."""
         started, stop = time.perf_counter(), self.sent + count
         while self.sent < stop:
-            self._send(min(outstanding - len(self.unanswered), stop - self.sent))
+            self._send(min(outstanding - self._sample * len(self.unanswered), stop - self.sent))
             await self._answer()
         await self.settle()
         return count / (time.perf_counter() - started)
@@ -83,7 +89,8 @@ class Load:
             stamp = b"%d" % (START + number)
             payload = b'{"t":%b,"v":%r}' % (stamp, value(stream, number))
             messages.append(OutgoingMessage(f"{self._name}/in/{stream}", payload))
-            self.unanswered[f"{self._name}/out/{stream}/filtered", stamp] = now
+            if (stream + 1) % self._sample == 0:
+                self.unanswered[f"{self._name}/out/{stream}/filtered", stamp] = now
         if messages:
             self.sent += count
             self.sensors.publish(messages)

@@ -39,7 +39,8 @@ def flow(port, name):
         nodes.append({"id": kind, "type": "change", "rules": [rule], "wires": [["out"]]})
     broker = {"id": "broker", "type": "mqtt-broker", "broker": "127.0.0.1", "port": str(port)}
     broker |= {"clientid": name, "cleansession": False, "keepalive": "60", "protocolVersion": "4"}
-    return [{"id": "tab", "type": "tab"}, broker, *(node | {"z": "tab"} for node in nodes)]
+    place = {"z": "tab", "x": 0, "y": 0}  # A node without one is taken for a piece of config.
+    return [{"id": "tab", "type": "tab"}, broker, *(node | place for node in nodes)]
 
 
 @contextlib.contextmanager

@@ -40,7 +40,8 @@ def parse(payload: bytes, encoding: str = "auto") -> Any:
             document = from_json(payload)
         except ValueError:
             document = _parse_text(to_text(payload))
-    if binary or payload.count(b"{") + payload.count(b"[") > MAX_NESTING:
+    is_long = len(payload) > 2 * MAX_NESTING
+    if binary or (is_long and payload.count(b"{") + payload.count(b"[") > MAX_NESTING):
         _check_nesting(document)
     return document
 

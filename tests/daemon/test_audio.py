@@ -40,7 +40,7 @@ def hear(payloads, estimator=None, arrivals=None):
     for number, payload in enumerate([*payloads, None]):
         arrival = arrivals[number] if arrivals else START + number * SIZE / RATE
         message = types.SimpleNamespace(payload=payload, arrival=arrival, retained=False)
-        entries += pipeline.read(message)[0].entries if payload else [Entry(Kind.FLUSH, arrival)]
+        entries += pipeline.read(message)[0][2] if payload else [Entry(Kind.FLUSH, arrival)]
     progress = applied(estimator or pipeline.processor().estimator(), entries)
     return [message for kind, message in progress.events if kind == "denoised"], progress
 

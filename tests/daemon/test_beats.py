@@ -33,7 +33,7 @@ def note(time, velocity=80):
 
 def entries(time, arrival):
     message = types.SimpleNamespace(payload=note(time), arrival=arrival, retained=False)
-    return build(NOTES).read(message)[0].entries
+    return build(NOTES).read(message)[0][2]
 
 
 def times_of(events, kind):

@@ -18,6 +18,7 @@ from streamsmc.daemon.scheduling.scheduler import Scheduler
 
 _TICK_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
+_LINGER_SECONDS = 0.005  # While streams queue for turns anyway, fewer commits leave more time.
 _CATCH_UP_SECONDS = 2.0  # For the broker to hand over what it queued while we were away.
 
 
@@ -50,6 +51,8 @@ class Intake:
                 if not self._scheduler.snapshots_waiting:
                     await filled.wait()
                 await self._step()
+                if self._scheduler.queued:
+                    await asyncio.sleep(_LINGER_SECONDS)
             await self._step()
         finally:
             ticks.cancel()

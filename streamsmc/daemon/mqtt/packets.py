@@ -65,7 +65,7 @@ _NUMBERS = {
 }
 _NO_LOCAL = 4  # A subscription option: we are not sent our own messages.
 
-_short = struct.Struct(">H").pack
+_short, _usual_header = struct.Struct(">H").pack, struct.Struct(">BBBH").pack
 
 
 class Will(NamedTuple):
@@ -143,14 +143,14 @@ def write_publish(
     version_5: bool, topic: str, payload: bytes, packet: int, retain: bool = False
 ) -> bytes:
     """At QoS 1, or at QoS 0 if the packet identifier is 0."""
-    name, properties = topic.encode(), b"\0" if version_5 else b""
-    identifier = _short(packet) if packet else b""
-    first = (0x32 if packet else 0x30) | retain
-    length = _varint(2 + len(name) + len(identifier) + version_5 + len(payload))
-    return b"%c%b%b%b%b%b%b" % (
-        *(first, length, _short(len(name)), name),
-        *(identifier, properties, payload),
-    )
+    name = topic.encode()
+    after = (_short(packet) if packet else b"") + (b"\0" if version_5 else b"")
+    first, length = (0x32 if packet else 0x30) | retain, 2 + len(name) + len(after) + len(payload)
+    if 0x80 <= length < 0x4000:  # As that of nearly every estimate is.
+        header = _usual_header(first, length & 0x7F | 0x80, length >> 7, len(name))
+    else:
+        header = bytes([first]) + _varint(length) + _short(len(name))
+    return header + name + after + payload
 
 
 def read_publish(version_5: bool, flags: int, body: bytes) -> tuple[str, int, bytes]:
@@ -238,8 +238,4 @@ def _text(text: str) -> bytes:
 
 
 def _varint(value: int) -> bytes:
-    if value < 0x80:
-        return b"%c" % value
-    if value < 0x4000:
-        return b"%c%c" % (value & 0x7F | 0x80, value >> 7)
-    return b"%c" % (value & 0x7F | 0x80) + _varint(value >> 7)
+    return bytes([value & 0x7F | 0x80]) + _varint(value >> 7) if value >= 0x80 else bytes([value])

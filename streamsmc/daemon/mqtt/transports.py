@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, cast
 
 import aiohttp
 
@@ -30,18 +30,21 @@ async def open_transport(broker: Broker, receive: Receive, lose: Lose) -> Transp
     return protocol
 
 
-class _Socket(asyncio.Protocol):
-    """asyncio turns Nagle's algorithm off, and reads up to 256 kB with one system call."""
+class _Socket(asyncio.BufferedProtocol):
+    """asyncio turns Nagle's algorithm off. With a buffer of our own, a small read is cheap."""
 
     def __init__(self, receive: Receive, lose: Lose) -> None:
         self._receive, self._lose, self._ended = receive, lose, asyncio.Event()
+        self._buffer = memoryview(bytearray(2**18))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        assert isinstance(transport, asyncio.Transport)
-        self._transport = transport
+        self._transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
-        self._receive(data)
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._receive(self._buffer[:nbytes].tobytes())
 
     def connection_lost(self, error: Exception | None) -> None:
         self._ended.set()

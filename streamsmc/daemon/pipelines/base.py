@@ -25,14 +25,8 @@ from streamsmc.formats.messages import topic_level
 # The last level of a topic, and either a ready payload or fields to go after version and stream.
 # Or the name of one of the live page's tables, and rows for it, which are not published.
 Event = tuple[str, bytes | dict[str, Any] | np.ndarray]
-
-
-class Decoded(NamedTuple):
-    """A message's entries for one of its topic's streams."""
-
-    key: str
-    field: str
-    entries: list[Entry]
+# The key and the field of one of a topic's streams, or "" for each, and a message's entries for it.
+Decoded = tuple[str, str, list[Entry]]
 
 
 @dataclass(slots=True, eq=False)

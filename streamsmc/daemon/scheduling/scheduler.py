@@ -89,6 +89,11 @@ class Scheduler:
         return not (self._lanes or self._workers.under_way)
 
     @property
+    def queued(self) -> bool:
+        """Whether streams wait for a free thread, or for room in the outbox."""
+        return bool(self._lanes)
+
+    @property
     def snapshots_waiting(self) -> bool:
         return bool(self._unsaved.snapshots)
 

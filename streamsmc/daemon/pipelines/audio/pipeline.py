@@ -50,7 +50,7 @@ class AudioPipeline(Pipeline):
             piece = frame.samples[start * frame.stride : (start + step) * frame.stride]
             rows = msgpack.packb([frame.length, start, frame._replace(samples=piece)])
             entries.append(Entry(Kind.READINGS.value, message.arrival, rows=rows))
-        return [Decoded("", "", entries)] if entries else []
+        return [("", "", entries)] if entries else []
 
     def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> "AudioProcessor":
         return AudioProcessor(self, self.config.model_copy(update=former_defaults))

@@ -57,7 +57,7 @@ class OnsetsPipeline(Pipeline):
             facts = (Kind.READINGS.value, message.arrival, events.stamped, False)
             parts = np.split(table, range(_ENTRY_EVENTS, len(table), _ENTRY_EVENTS))
             entries = [Entry(*facts, part[:, 0].tobytes(), part[:, 1:].tobytes()) for part in parts]
-            found.append(Decoded(events.key or "", events.field or "", entries))
+            found.append((events.key or "", events.field or "", entries))
         return found
 
     def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> "OnsetsProcessor":

@@ -54,10 +54,13 @@ class ReadingsPipeline(Pipeline):
         _, payload, arrival, _, _, retained, _ = message
         if self._read_single and (singles := self._read_single(payload, arrival)) is not None:
             key, time, stamped, values = singles
-            facts = _READINGS, arrival, stamped, retained, _pack(time)
-            return [Decoded(key, field, [Entry(*facts, _pack(value))]) for field, value in values]
-        found = decode(self.config, payload, arrival, self._size)
-        return [Decoded(r.key or "", r.field or "", self._entries(r, message)) for r in found]
+            found: list[Decoded] = []
+            for field, value in values:
+                entry = Entry(_READINGS, arrival, stamped, retained, _pack(time), _pack(value))
+                found.append((key, field, [entry]))
+            return found
+        streams = decode(self.config, payload, arrival, self._size)
+        return [(r.key or "", r.field or "", self._entries(r, message)) for r in streams]
 
     def recipe(self, field: str) -> Recipe:
         config, model = self.config, self._model(field, {})
