@@ -95,6 +95,20 @@ def test_a_stream_is_drawn_and_its_name_stays_text(site, tmp_path):
     assert "<img" not in page
     assert len(places(page, "reading")) == 240
     assert (page.count("<polyline"), page.count("<polygon")) == (3, 2)
+    assert '<rect class="unreliable"' not in page
+
+
+def test_unreliable_estimates_are_shaded(site, tmp_path):
+    (daemon, client), (times, values) = site, series(100)
+    values[50:] += np.resize([8, -8], 50)
+    client.publish("in/misfit", *payloads(times, values))
+    client.wait("out/misfit/filtered", 100)
+    page, _ = browse(daemon, "in/misfit", tmp_path)
+    shades = re.findall(r'<rect class="unreliable" x="([^"]*)" y="[^"]*" width="([^"]*)"', page)
+    (left, _), (start, width) = np.array(shades, float)[[0, -1]]
+    dots = places(page, "reading(?: beyond)?")
+    assert dots[44] < left < dots[60]
+    assert start + width == pytest.approx(dots[-1])
 
 
 @pytest.mark.parametrize(("stream", "east"), [("bike", 2), ("plane", 1)])

@@ -6,6 +6,7 @@ recovery are the same for all kinds.
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from streamsmc.core.estimates import Estimates
+from streamsmc.core.reliability import AccuracyWarning
 from streamsmc.daemon.config.common import StreamConfig
 from streamsmc.daemon.config.topics import Filter, Template
 from streamsmc.daemon.journal.records import Entry
@@ -184,8 +186,9 @@ class Pipeline(ABC):
         for name in self.fields:
             self.processor(name)
         try:
-            for processor in list(self._processors.values()):
-                processor.compile()
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                for processor in list(self._processors.values()):
+                    processor.compile()  # On readings that are made up.
         except ValueError as error:
             raise ValueError(f"pipelines.{self.name}: {error}") from None
 

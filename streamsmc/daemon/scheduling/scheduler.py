@@ -31,6 +31,7 @@ _RETRY_SECONDS = 5
 _FRESH_READINGS = 50_000  # With more backlog than this, entries wait on disk alone.
 _FRESH_BYTES = 1024  # Likewise those of more bytes than this for a reading.
 _CHECKPOINT_BYTES = 16 * 2**20
+_MOST_SNAPSHOTS = 2_000  # That wait for the disk.
 _PARKED_PER_TICK = 500
 
 
@@ -90,7 +91,7 @@ class Scheduler:
 
     @property
     def queued(self) -> bool:
-        """Whether streams wait for a free thread, or for room in the outbox."""
+        """Whether streams wait for a free thread, or for the broker or the disk."""
         return bool(self._lanes)
 
     @property
@@ -167,7 +168,7 @@ class Scheduler:
                 break
 
     def dispatch(self) -> None:
-        while self._lanes and self._workers.free and not self._outbox.congested:
+        while self._lanes and self._workers.free and not self._congested:
             lane, jobs, suspect = self._lanes.popleft(), [], 0
             room, now = lane.allowance, time.monotonic()
             while lane.waiting and room > 0:
@@ -180,6 +181,10 @@ class Scheduler:
                 self._lanes.append(lane)
             if jobs:
                 self._workers.submit(Turn(jobs, self._snapshot_every), suspect)
+
+    @property
+    def _congested(self) -> bool:
+        return self._outbox.congested or len(self._unsaved.snapshots) >= _MOST_SNAPSHOTS
 
     def _tick(self) -> None:
         """Park idle streams, and rescue those that are stuck behind another."""
