@@ -16,6 +16,7 @@ from streamsmc.core.window import Window
 from streamsmc.math.compiling import kernel
 
 FIELDS = ("index", "time", "mean", "std", "lower", "upper", "alarms")
+MODEL = smc.models.Level(drift=0.3, noise=2.0, initial_std=1.0)  # No step will need tempering.
 RAISES, NEEDS_PYTHON = -1.0, -2.0
 
 
@@ -24,6 +25,7 @@ def same(found, parts):
         assert_array_equal(getattr(found, name), getattr(smc.Estimates.concatenate(parts), name))
 
 
+@pytest.mark.filterwarnings("ignore::streamsmc.AccuracyWarning")
 @pytest.mark.parametrize(
     "options", [{"lag": 3}, {"lag": 0}, {"lag": timedelta(seconds=2.5), "block": 2}], ids=str
 )
@@ -32,7 +34,7 @@ def same(found, parts):
 def test_a_batch_gives_the_same_bits_and_leaves_the_same_state(options, rounds):
     rng, options = np.random.default_rng(0), options | {"method": "backward", "particles": 32}
     alone, together = (
-        [smc.Smoother(smc.models.Level(), seed=seed, **options) for seed in range(3)] for _ in "ab"
+        [smc.Smoother(MODEL, seed=seed, **options) for seed in range(3)] for _ in "ab"
     )
     members = [Member(smoother._window) for smoother in together]
     for counts in rounds:

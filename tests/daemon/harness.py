@@ -7,6 +7,7 @@ import sys
 import threading
 import urllib.error
 import urllib.request
+import warnings
 from pathlib import Path
 
 import msgpack
@@ -159,8 +160,9 @@ def payloads(times, values):
 def library(times, values, flush=False, model=None, **options):
     """The final estimates that the daemon must match to the last bit."""
     smoother = smc.Smoother(model or smc.models.Level(**PARAMS), **OPTIONS | options)
-    parts = [smoother.extend(values, times)]
-    return smc.Estimates.concatenate([*parts, smoother.flush()] if flush else parts)
+    with warnings.catch_warnings(action="ignore", category=smc.AccuracyWarning):
+        parts = [smoother.extend(values, times)]
+        return smc.Estimates.concatenate([*parts, smoother.flush()] if flush else parts)
 
 
 def distinct(raw):

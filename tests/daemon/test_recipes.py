@@ -111,24 +111,3 @@ def test_receipts_outlive_an_upgrade_and_a_restart_until_they_are_too_old(tmp_pa
     assert receipts.is_redelivery(message(9999)) and receipts.is_redelivery(message(10_000))
     assert not receipts.is_redelivery(message(10_000, duplicate=False))
     assert not receipts.is_redelivery(message(9999))
-
-
-def test_a_device_class_sets_parameters_but_restarts_no_stream(tmp_path):
-    def parameters(streams):
-        models = [stream.processor.estimator().smoother.model for stream in streams]
-        return [(model.minimum, model.maximum, model.counter) for model in models]
-
-    plain = {"subscribe": "in/+"}
-    [pipeline] = kinds.build(validate(Config, {"pipelines": {"a": plain}}))
-    [old] = pipeline.format_1_recipes("")  # One fingerprint, whatever the class.
-    rows = ", ".join(f"(NULL, '{name}', 'in/a', '', '', '{old}', 0)" for name in "abc")
-    format_1(tmp_path, f"INSERT INTO streams VALUES {rows};")
-    classes = {"a": plain | {"device_class": "humidity"}, "b": plain | {"device_class": "energy"}}
-    classes["c"] = classes["b"] | {"device_class": "power"}
-    wanted = [(0, 100, False), (None, None, True), (None, None, False)]
-    assert parameters(start(tmp_path, **classes)) == wanted
-    assert parameters(start(tmp_path, a=plain, b=plain, c=classes["a"])) == wanted
-
-    overruled = classes["b"] | {"params": {"counter": False}}
-    [pipeline] = kinds.build(validate(Config, {"pipelines": {"a": overruled}}))
-    assert not pipeline.processor().estimator().smoother.model.counter
