@@ -126,7 +126,7 @@ class Decoder:
         if ours or keyed:
             found = self._decoded(pipeline, message, batch, report=ours)
         if keyed and found:
-            ours = bool(found := [each for each in found if takes(message.topic, each.key)])
+            ours = bool(found := [each for each in found if takes(message.topic, each[0])])
         if not ours:
             self._metrics.ignored["other_shard"].inc()
         return found
