@@ -24,6 +24,7 @@ from streamsmc.daemon.scheduling.turns import TURN_SECONDS, Job, Runner, Turn
 from streamsmc.daemon.scheduling.workers import Workers
 
 _MOST_READINGS = 4096  # In a turn.
+_LOADS_PER_TURN = 24  # Or about so many streams that must first be brought into memory.
 _SLOW_SECONDS = 4 * TURN_SECONDS  # After such a turn, its streams take their next one alone.
 _TICK_SECONDS = 0.25
 _STUCK_TICKS = 8  # A shared turn that lasts so long is given up, and its streams are rebuilt.
@@ -173,9 +174,10 @@ class Scheduler:
             room, now = lane.allowance, time.monotonic()
             while lane.waiting and room > 0:
                 slot = lane.waiting.popleft()
+                loading = 0 if slot.runner else lane.allowance // _LOADS_PER_TURN
                 if job := self._job(slot, room, now):
                     jobs.append(job)
-                    room -= slot.backlog or 1
+                    room -= (slot.backlog or 1) + loading
                     suspect = slot.stream.id if slot.done < slot.inherited else 0
             if lane.waiting:
                 self._lanes.append(lane)

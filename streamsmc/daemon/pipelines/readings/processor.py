@@ -37,20 +37,12 @@ class ReadingsProcessor(Processor):
 
     def compile(self) -> None:
         design, estimator = self._design, self.estimator()
-        smoother, readings = estimator.smoother, np.ones((sum(_WARM_UP), design.width))
-        values, inputs = np.hsplit(readings, [design.size])
-        for part in (slice(_WARM_UP[0]), slice(_WARM_UP[0], None)):
-            smoother.advance(values[part], None, inputs[part] if inputs.size else None)
+        smoother = estimator.smoother
+        for length in _WARM_UP:
+            smoother.advance(*self._made_up(smoother.count, length))
         if self._joins(estimator):
-            later = np.array([len(readings)], float)
-            advance_all(
-                [estimator.member],
-                [1],
-                later,
-                values[:1],
-                inputs[:1] if inputs.size else None,
-                True,
-            )
+            values, times, inputs = self._made_up(smoother.count, 1)
+            advance_all([estimator.member], [1], times, values, inputs, design.filtered)
         if self._predict:
             smoother.predict(self._predict)
         smoother.flush()
@@ -84,6 +76,12 @@ class ReadingsProcessor(Processor):
             for estimates in parts:
                 self._output.write(kind, [task], [len(estimates)], estimates, outcome)
         self._output.after(moved, outcome)
+
+    def _made_up(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Values, times and inputs to compile with."""
+        size, inputs = self._design.size, self._design.width - self._design.size
+        times = np.arange(first, first + count, dtype=float)
+        return np.ones((count, size)), times, np.ones((count, inputs)) if inputs else None
 
     def _joins(self, estimator: ReadingsEstimator) -> bool:
         plain = not (estimator.isolates or "every" in self._design.options)
