@@ -1,27 +1,42 @@
 """Positions on the Earth, from any receiver, with nothing to set.
 
-The work is done on a Mercator map whose east axis is unwrapped. That map keeps angles, and near
-any place it only stretches lengths, by a factor that the tuner learns along with the noise.
+The work is done on a Mercator map whose east axis wraps round. That map keeps angles, and near
+any place it only stretches lengths, by a factor that is learnt along with the noise.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from streamsmc.core.engine import LOWER, MEAN, STD, UPPER, Options
-from streamsmc.engines.adaptive import trend
-from streamsmc.engines.adaptive.engine import TunedSmoother
-from streamsmc.engines.adaptive.opening import Habits
-from streamsmc.engines.adaptive.simulation import simulate_trend
-from streamsmc.engines.adaptive.tuner import ACCURACY, READING
+from streamsmc.core.bridges import Course
+from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Options
+from streamsmc.engines.adaptive import running
+from streamsmc.engines.adaptive.engine import AdaptiveEngine
+from streamsmc.engines.adaptive.layout import CURVING, PLANE
+from streamsmc.engines.adaptive.paths import LEVEL, SLOPE
+from streamsmc.engines.adaptive.simulation import Sizes, simulate
 from streamsmc.math.compiling import inline, kernel
+from streamsmc.modeling.compiled import INDEX, INPUTS
 
 _RADIUS = 6_371_008.8  # the Earth's mean, in metres
 _PER_ACCURACY = 1 / 1.51  # the std on each axis, for a circle that holds 68% of fixes
 _POLAR = 89.9999  # the map never reaches a pole
 _ANY_HEADING = 360 / 12**0.5
-_EAST, _EAST_SLOPE, _NORTH, _NORTH_SLOPE = range(len(trend.REGIMES), len(trend.REGIMES) + 4)
+_ACCURACY, _LATITUDE, _LONGITUDE = range(INPUTS, INPUTS + 3)
+# Imagined counts of each motion (column) after each (row), to which a stream adds its own.
+_HABITS = np.array(
+    [
+        # resting, calm, walking, curving, noisy, jumped, turned
+        [8.0, 0.5, 0.1, 0.2, 0.2, 0.1, 0.2],
+        [0.3, 97.0, 0.01, 1.0, 0.1, 0.05, 1.0],
+        [0.3, 15.0, 6.0, 1.5, 0.3, 0.1, 0.3],
+        [0.2, 20.0, 0.05, 8.0, 0.05, 0.02, 0.5],
+        [0.1, 15.0, 0.1, 0.3, 8.0, 0.05, 0.1],
+        [0.5, 3.0, 0.2, 0.5, 0.3, 0.1, 0.4],
+        [0.1, 3.0, 0.02, 1.0, 0.02, 0.02, 1.0],
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -36,70 +51,95 @@ class Track:
     input_names = ("accuracy",)
     inputs_optional = True
     default_particles = 16
+    _courses: ClassVar = {
+        "latitude": Course(-90, 90),
+        "longitude": Course(-180, period=360),
+        "speed": Course(minimum=0),
+        "heading": Course(period=360),
+    }
 
-    def _engine(self, options: Options, seed: int) -> TunedSmoother:
+    def _engine(self, options: Options, seed: int) -> AdaptiveEngine:
         return _Engine(self, options, seed)
 
     def _simulate(self, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        sizes = trend.Tuning(noise=5.0, drift=0.0, sway=0.3, reach=100.0, kick=2.0, trend=10.0)
-        states, ys = simulate_trend(_Engine.trend, sizes, times, inputs, seed, _PER_ACCURACY)
-        return _states(states), np.column_stack([_latitude(ys[:, 1]), _longitude(ys[:, 0])])
+        sizes = Sizes(5.0, 0.0, 0.3, slope=10.0, reach=100.0, turn=2.0, jumps=0.001, turns=0.01)
+        level, slope, *_, fixes = simulate(sizes, 2, times, inputs, seed, _PER_ACCURACY)
+        states = np.stack(_motion(level @ [1, 1j], slope @ [1, 1j]), axis=-1)
+        return states, np.column_stack([_latitude(fixes[:, 1]), _longitude(fixes[:, 0])])
 
 
 @kernel
-def _to_map(steps: np.ndarray) -> None:
-    for step in steps:
-        latitude, longitude = step[READING], step[READING + 1]
-        angle = np.radians(_clip(latitude, -_POLAR, _POLAR))
-        step[READING] = np.radians(np.fmod(longitude, 360.0)) * _RADIUS
-        step[READING + 1] = np.arcsinh(np.tan(angle)) * _RADIUS
-        step[ACCURACY] = _clip(step[ACCURACY], 0.0, _RADIUS) * _PER_ACCURACY / np.cos(angle)
-        if abs(latitude) > 90 or abs(longitude) > 360:
-            step[READING] = step[READING + 1] = np.nan
-
-
-@kernel
-def _to_globe(score: float, found: np.ndarray, out: np.ndarray) -> None:
+def _smooth(stream: np.ndarray, first: int, count: int, out: np.ndarray) -> None:
     """The bands of longitude and heading surround the mean, so may pass 180, 0 or 360."""
-    for t in range(len(found)):
-        mean, std = found[t, MEAN], found[t, STD]
-        motion = _motion(mean[_EAST], mean[_EAST_SLOPE], mean[_NORTH], mean[_NORTH_SLOPE])
+    score = running.views(stream, PLANE)[0][0].score
+    for t, found in enumerate(running.estimate(stream, PLANE, first, first + len(out), count)):
+        motion = _motion(found.level, found.slope)
         latitude, longitude, speed, heading = motion
-        stretch, turn = np.cos(np.radians(latitude)), np.radians(heading)
-        east, north = std[_EAST_SLOPE] * stretch, std[_NORTH_SLOPE] * stretch
-        along = np.hypot(east * np.sin(turn), north * np.cos(turn))
-        across = np.hypot(east * np.cos(turn), north * np.sin(turn))
-        veer = _clip(np.degrees(across / speed), 0.0, _ANY_HEADING)
-        north_std, east_std = np.degrees(std[_NORTH] / _RADIUS), np.degrees(std[_EAST] / _RADIUS)
-        for k, spread in enumerate((north_std * stretch, east_std, along, veer)):
+        stretch, arc = np.cos(np.radians(latitude)), np.degrees(found.level_std / _RADIUS)
+        along = found.slope_std * stretch
+        veer = _clip(np.degrees(along / speed), 0.0, _ANY_HEADING) if speed else _ANY_HEADING
+        for k, spread in enumerate((arc * stretch, arc, along, veer)):
             out[t, MEAN, k], out[t, STD, k] = motion[k], spread
-        for end, side in ((LOWER, -1), (UPPER, 1)):
-            out[t, end, 0] = _latitude(found[t, end, _NORTH])
-            out[t, end, 1] = longitude + np.degrees((found[t, end, _EAST] - mean[_EAST]) / _RADIUS)
+        for end, side, corner in ((LOWER, -1, found.lower), (UPPER, 1, found.upper)):
+            out[t, end, 0] = _latitude(corner.imag)
+            out[t, end, 1] = longitude + np.degrees((corner - found.level).real / _RADIUS)
             out[t, end, 2] = _clip(speed + side * score * along, 0.0, np.inf)
             out[t, end, 3] = heading + side * _clip(score * veer, 0.0, 180.0)
+        out[t, ALARMS, 0] = found.alarms
 
 
-def _states(found: np.ndarray) -> np.ndarray:
-    return np.stack(_motion(*np.moveaxis(found[..., _EAST:], -1, 0)), axis=-1)
+@kernel
+def _filter(stream: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(steps)):
+        step, index = steps[row], int(steps[row, INDEX])
+        latitude, longitude = step[_LATITUDE], step[_LONGITUDE]
+        if abs(latitude) > 90 or abs(longitude) > 360:
+            latitude = longitude = np.nan
+        angle = np.radians(_clip(latitude, -_POLAR, _POLAR))
+        fix = complex(np.radians(longitude) * _RADIUS, np.arcsinh(np.tan(angle)) * _RADIUS)
+        accuracy = _clip(step[_ACCURACY], 0.0, _RADIUS) * _PER_ACCURACY / np.cos(angle)
+        running.take(stream, PLANE, step, fix, accuracy)
+        if len(out):
+            _smooth(stream, index, index + 1, out[row : row + 1])
 
 
-class _Engine(TunedSmoother):
-    names, observation_size = Track.state_names, 2
-    trend = trend.PlaneTrend(jumps=0.001, bends=0.01, outliers_again=0.3, bends_again=0.3)
-    habits = Habits(noise=5.0, least_noise=0.01, slope=30.0, period=2 * np.pi * _RADIUS)
-    read, write = _to_map, _to_globe
+class _Engine(AdaptiveEngine):
+    names, observation_size, layout = Track.state_names, 2, PLANE
+    filter_kernel, smooth_kernel = _filter, _smooth
 
-    def states(self, found: np.ndarray) -> np.ndarray:
-        return _states(found)
+    @staticmethod
+    def describe(model: Track) -> dict[str, Any]:
+        return {
+            "axes": 2,
+            "minimum": -np.inf,
+            "maximum": np.inf,
+            "period": 2 * np.pi * _RADIUS,
+            "noise": 5.0,
+            "least_noise": 0.01,
+            "slope": 30.0,
+            "speed": 50.0,
+            "habits": _HABITS,
+            "again": 0.3,
+            "stuck": 0.8,  # a phone repeats the place of the tower that it has fallen back on
+            "first_motion": CURVING,
+        }
+
+    def states(self, parts: np.ndarray) -> np.ndarray:
+        return np.stack(_motion(parts[..., LEVEL], parts[..., SLOPE]), axis=-1)
+
+    def as_steps(self, steps: np.ndarray) -> np.ndarray:
+        latitude, longitude = _latitude(steps[:, -1]), _longitude(steps[:, -2])
+        accuracy = steps[:, _ACCURACY] / _PER_ACCURACY * np.cos(np.radians(latitude))
+        return np.column_stack([steps[:, :INPUTS], accuracy, latitude, longitude])
 
 
 @inline
-def _motion(east: Any, east_slope: Any, north: Any, north_slope: Any) -> tuple[Any, ...]:
-    latitude = _latitude(north)
-    speed = np.hypot(east_slope, north_slope) * np.cos(np.radians(latitude))
-    heading = (np.degrees(np.arctan2(east_slope, north_slope)) + 360) % 360
-    return latitude, _longitude(east), speed, heading
+def _motion(place: Any, velocity: Any) -> tuple[Any, ...]:
+    """Latitude, longitude, speed and heading, from complex numbers on the map."""
+    latitude = _latitude(place.imag)
+    speed = np.hypot(velocity.real, velocity.imag) * np.cos(np.radians(latitude))
+    heading = (np.degrees(np.arctan2(velocity.real, velocity.imag)) + 360) % 360
+    return latitude, _longitude(place.real), speed, heading
 
 
 @inline

@@ -1,7 +1,14 @@
-"""What `sensor` and `track` share: a trend with outliers and jumps that tunes itself.
+"""The engine of `sensor` and `track`: a switching Kalman filter that learns its stream.
 
-`survey` measures a stream without a model, and `bank` finds the noise and drift that predict it
-best. `tuner` turns both into each step's inputs to a conditionally linear model, `trend`;
-`opening` does so for a stream's first readings, and `engine` runs the model. A reading is a complex
-number, so one axis and two share all the code.
+A signal is at rest, calm, lively in one of three ways, or has just jumped or turned; and a reading
+may be an excursion that leaves the level alone. `forward` keeps one Kalman filter for each of these
+explanations, and merges those that arrive at the same one (Kim, 1994). `backward` follows the
+merges in reverse, and `report` turns the surviving explanations into an estimate.
+
+Nothing is set beforehand. `survey` measures the pace and the rounding. Two readings late, when it
+is clearer what happened, `hindsight` counts each kind of event, `bank` finds the noise and drift of
+calm times, and `excursions` learns which ones are faults, pulses or held values.
+
+A reading is a float, or a complex number for a position, so one axis and two share all the code.
+`layout` puts a stream's whole state in one array.
 """

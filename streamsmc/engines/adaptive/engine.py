@@ -1,32 +1,26 @@
-"""An engine that tunes a `Trend` as it runs it."""
+"""The engine that `sensor` and `track` share."""
 
-from functools import cache, cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from statistics import NormalDist
 from typing import Any, ClassVar
 
 import numpy as np
 
 from streamsmc.core.engine import MEAN, STD, Options, new_summaries
-from streamsmc.core.health import COLLAPSES
+from streamsmc.core.refusals import restrict
+from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels, bind
-from streamsmc.engines.adaptive import running, trend
-from streamsmc.engines.adaptive.opening import Habits, first_stray, retune
-from streamsmc.engines.adaptive.running import LINEAR
-from streamsmc.engines.adaptive.tuner import OBSERVATION, RANGE, READING, TUNER, tune
-from streamsmc.engines.marginalized.compiled import CompiledLinear
-from streamsmc.engines.marginalized.engine import RaoBlackwellSmoother
-from streamsmc.math.partials import partial
-from streamsmc.modeling.compiled import INDEX, INPUTS, TIME
-from streamsmc.smc.engine import add_monitor
+from streamsmc.engines.adaptive import paths, running
+from streamsmc.engines.adaptive.layout import SETTINGS, Layout
+from streamsmc.engines.adaptive.migration import from_particles
 
-_OPENING = 48  # steps, each of which runs the stream again from its start with what is now known
-_CHUNK = 4096
-_NEVER = np.iinfo(np.int64).max
-_compiled = cache(CompiledLinear)  # shared by all streams
+# The odds that the last reading stands, as multiples of those after a silence of unknown length.
+_AT_THE_END, _AT_A_TIMEOUT = 0.1, 1.0
 
 
-class TunedSmoother:
-    """A subclass says how its readings and estimates relate to those of its `trend`.
+class AdaptiveEngine:
+    """A subclass says how its readings and estimates relate to a level and a slope.
 
     Estimates are NaN until there has been a reading.
     """
@@ -34,172 +28,126 @@ class TunedSmoother:
     names: tuple[str, ...]
     observation_size: int
     input_names: tuple[str, ...] = ("accuracy",)
-    trend: ClassVar[Any]
-    read: ClassVar[Any]  # a kernel, as in `running.Stages`
-    write: ClassVar[Any]  # likewise, after a first argument: how many stds a normal band reaches
-    habits: ClassVar[Habits] = Habits()
-    migrations = (
-        lambda e, s: (
-            add_monitor(e._inner, s)
-            | {"totals_before": np.append(s.arrays["totals_before"], [1.0, 1.0])}
-        ),
-    )
+    behaviour: ClassVar[list[float]] = []  # users cannot edit this model
+    migrations = (from_particles,)
+    layout: ClassVar[Layout]
+    filter_kernel: ClassVar[Any]  # as in `sliding.bind`, with the stream as first argument
+    smooth_kernel: ClassVar[Any]
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
-        levels = tuple(range(0, 2 * self.observation_size, 2))
-        self._inner = RaoBlackwellSmoother(_compiled(self.trend), options, seed, decisive=levels)
-        self.behaviour: list[float] = []  # users cannot edit this model
-        self._tuner = np.zeros(1, TUNER)
-        self._opening = np.zeros((_OPENING, READING + self.observation_size))
-        self._totals_before = self._inner.totals.copy()
-        self._starts = np.array([_NEVER, _NEVER])  # of the readings, and of the latest opening
-        self._log_units = np.zeros(2)
+        self.method = restrict(options, "a switching model").method
+        # Only paths need the step before those that can be pending.
+        size = self.layout.size(max(options.capacity - (not options.paths), 2))
+        require_memory(size)
+        self.stream, self.seed = np.zeros(size, np.uint8), np.array([seed])
+        self.stream[: SETTINGS.itemsize] = _settings(
+            self.describe, model, self.method, options.particles, options.tail
+        )
+        self.settings, self.memory, self.ring = running.views(self.stream, self.layout)
+        self.path_ends = np.full((options.paths, 2), np.nan, self.layout.step["reading"])
 
-    def states(self, found: np.ndarray) -> np.ndarray:
-        """The model's states from those of its trend. Components are on the last axis."""
+    @staticmethod
+    def describe(model: Any) -> dict[str, Any]:
+        """The fields of `SETTINGS` that depend on the model."""
         raise NotImplementedError
+
+    def states(self, parts: np.ndarray) -> np.ndarray:
+        """The model's components, from the parts in `paths`. Both are on the last axis."""
+        raise NotImplementedError
+
+    def as_steps(self, steps: np.ndarray) -> np.ndarray:
+        """The steps that would give the engine these readings and accuracies."""
+        return steps
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        own = {"tuner": self._tuner.view(float), "opening": self._opening, "starts": self._starts}
-        totals = {"totals_before": self._totals_before, "log_units": self._log_units}
-        return self._inner.state | own | totals
+        """The settings are left out: they follow from the model and the options."""
+        learnt = self.stream[SETTINGS.itemsize :]
+        return {"stream": learnt, "seed": self.seed, "path_ends": self.path_ends}
 
     @property
     def health(self) -> tuple[float, float, int]:
-        log_likelihood, effective_size, collapses = self._inner.health
-        return log_likelihood - float(self._log_units[0]), effective_size, collapses
+        """There is always an explanation of a reading, so nothing ever collapses."""
+        memory = self.memory[0]
+        weights = memory["weights"]
+        return float(memory["log_likelihood"]), 1 / (float(weights @ weights) or 1.0), 0
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        done = 0
-        while done < len(steps):
-            age = int(steps[done, INDEX]) - int(self._starts[1])
-            stage = self._wait if age < 0 else self._open if age < _OPENING else self._run
-            done += stage(steps[done : done + _CHUNK], summaries[done : done + _CHUNK])
+        type(self).filter_kernel(self.stream, steps, summaries)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        start, out = int(self._starts[0]), _unknown(stop - first, len(self.names))
-        stages, inner = self._stages, self._inner._kernels.smooth
-        if start <= first:
-            running.smooth(stages, inner, first, count, out)
-        elif start < count:
-            found, steps = running.smooth_trend(stages, inner, start, max(stop, start), count)
-            found, steps = _reach_back(found, steps, self._steps(first, start)[:, TIME])
-            running.report(stages, found[: len(out)], steps, out)
-        return out
+        summaries = new_summaries(stop - first, len(self.names))
+        type(self).smooth_kernel(self.stream, first, count, summaries)
+        return summaries
 
-    def kernels(self, emitted: int, count: int) -> Kernels | None:
-        first, opening = self._starts.tolist()
-        return self._kernels if first <= emitted and count - opening >= _OPENING else None
+    def hold(self, silence: float) -> None:
+        """No reading has followed the last: for a `silence` that timed out, or else for 0."""
+        self.memory["ending"] = _AT_A_TIMEOUT if silence else _AT_THE_END
 
-    def diversity(self, first: int, count: int) -> float:
-        begin = max(first, int(self._starts[0]))
-        return self._inner.diversity(begin, count) if begin < count else np.nan
-
-    def paths(self, first: int, stop: int, count: int) -> np.ndarray:
-        found = np.full((stop - first, self.options.paths, len(self._inner.names)), np.nan)
-        if (begin := max(first, int(self._starts[0]))) < stop:
-            units, ends = self._steps(begin, stop)[:, INPUTS + trend.UNIT], self._inner.path_ends
-            with np.errstate(over="ignore"):
-                # An opening may change the working unit, so the ends are kept in the readings' own.
-                ends[1:] = np.clip(ends[1:] / units[0], -RANGE, RANGE)
-                found[begin - first :] = self._inner.paths(begin, stop, count)
-                found[begin - first :, :, LINEAR:] *= units[:, None, None]
-                ends[1:] *= units[-1]
-        return self.states(found)
+    def kernels(self, emitted: int, count: int) -> Kernels:
+        return self._kernels
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
-        if self._starts[0] == _NEVER:
-            return _unknown(len(steps), len(self.names))
-        tuned = np.empty((len(steps), OBSERVATION + self.observation_size))
-        tune(self._tuner.copy(), self._readings(steps), tuned, False)
-        out = new_summaries(len(steps), len(self.names))
-        running.report(self._stages, self._inner.predict(tuned), tuned, out)
-        return out
+        stream, summaries = self.stream.copy(), new_summaries(len(steps), len(self.names))
+        running.views(stream, self.layout)[1]["forecasting"] = True
+        type(self).filter_kernel(stream, steps, summaries)
+        return summaries
 
-    def _wait(self, steps: np.ndarray, out: np.ndarray) -> int:
-        """Pass over the steps before the first whole reading. Returns how many, as do the next."""
-        readings = self._readings(steps)
-        whole = ~np.isnan(readings[:, READING:]).any(axis=1)
-        count = int(whole.argmax()) if whole.any() else len(readings)
-        if whole.any():
-            self._starts[:] = readings[count, INDEX]
-        ring, passed = self._inner.ring.steps, readings[:count][-self.options.capacity :]
-        ring[passed[:, INDEX].astype(int) % len(ring), TIME] = passed[:, TIME]
-        out[:count, :4] = np.nan
-        return count
+    def forecast(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size, blank, memory = self.observation_size, step.copy(), self.memory[0]
+        blank[-size:] = np.nan
+        ahead = self.predict(blank[None])[0, :, :size]
+        # How far a reading's noise moves the components, around the latest reading.
+        parts = np.zeros((2, 4), self.path_ends.dtype)
+        noise = np.sqrt(memory["bank"]["calm_noise"]) * (1 + 1j if size == 2 else 1)
+        parts[:, paths.LEVEL] = (memory["survey"]["last"] + np.array([0, noise])) * memory["unit"]
+        return ahead[MEAN], np.hypot(ahead[STD], np.diff(self.states(parts)[:, :size], axis=0)[0])
 
-    def _open(self, steps: np.ndarray, out: np.ndarray) -> int:
-        readings = self._readings(steps[:_OPENING])
-        age = int(readings[0, INDEX] - self._starts[1])
-        count = 1 if len(out) else min(len(readings), _OPENING - age)
-        self._opening[age : age + count] = readings[:count]
-        if not self.habits.period:
-            count = first_stray(self._opening[: age + count], age) - age
-        if not count:
-            return self._reopen(readings[0])
-        tuned = retune(self._tuner, self.habits, self._opening[: age + count])
-        self._inner.totals[:], self._log_units[0] = self._totals_before, self._log_units[1]
-        inner = self._inner._kernels.filter
-        running.follow(self._stages, inner, tuned[:-1], out[:0])
-        running.follow(self._stages, inner, tuned[-1:], out[:1])
-        # The next run from the start may undo a collapse, and the count must never go down.
-        self._inner.totals[COLLAPSES] = self._totals_before[COLLAPSES]
-        return count
+    def diversity(self, first: int, count: int) -> float:
+        """How many hypotheses of step `first` lead to one of the latest."""
+        alive, parents = self.memory[0]["weights"] > 0, self.ring["parents"]
+        for t in range(count - 1, first, -1):
+            alive = parents[t % len(parents), alive].any(axis=0)
+        return int(alive.sum())
 
-    def _run(self, steps: np.ndarray, out: np.ndarray) -> int:
-        left = running.advance(*self._kernels.filter.arguments, steps, out)
-        return len(steps) - left + (self._reopen(steps[-left]) if left else 0)
-
-    def _reopen(self, reading: np.ndarray) -> int:
-        """Have the stream start afresh at this reading, which is not taken yet."""
-        self._starts[1], self._log_units[1] = reading[INDEX], self._log_units[0]
-        self._totals_before[:] = self._inner.totals
-        return 0
-
-    def _readings(self, steps: np.ndarray) -> np.ndarray:
-        type(self).read(readings := steps.copy())
-        return readings
-
-    def _steps(self, first: int, stop: int) -> np.ndarray:
-        ring = self._inner.ring.steps
-        return ring[np.arange(first, stop) % len(ring)]
-
-    @cached_property
-    def _stages(self) -> running.Stages:
-        steps, found = self._opening, np.empty((0, 0, 0))
-        score = -NormalDist().inv_cdf(self.options.tail or 0.5)
-        return running.Stages(
-            partial(type(self).read, then=(steps,)),
-            partial(tune, self._tuner, then=(steps, steps, True)),
-            partial(type(self).write, score, then=(found, found)),
-            self._inner.ring.steps,
-            self._log_units,
-        )
+    def paths(self, first: int, stop: int, count: int) -> np.ndarray:
+        wanted, settings = self.options.paths, self.settings[0]
+        goes_on = first > 0 and not settings["counter"]
+        shape = stop - first + goes_on, max(wanted, paths.ENSEMBLE * goes_on), 4
+        draws, room = np.empty(shape, self.path_ends.dtype), running.room(self.layout, 1)
+        key = int(self.seed[0]) ^ first
+        paths.draw(settings, self.memory[0], self.ring, first - goes_on, count, key, room, draws)
+        if goes_on:
+            with np.errstate(all="ignore"):
+                draws = paths.attach(draws, self.path_ends, settings["period"])
+        self.path_ends[:] = draws[-1, :, : paths.OUTLIER]
+        return self.states(draws)
 
     @cached_property
     def _kernels(self) -> Kernels:
-        stages, inner = self._stages, self._inner._kernels
-        return bind((running.advance, stages, inner.filter), (running.smooth, stages, inner.smooth))
+        shared = _bound(type(self).filter_kernel, type(self).smooth_kernel)
+        return Kernels(*(part._replace(arguments=(self.stream,)) for part in shared))
 
 
-def _reach_back(
-    found: np.ndarray, steps: np.ndarray, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Add rows for `times` before the first reading: its estimate, blurred by the time between."""
-    sizes = trend.Tuning(*steps[0, INPUTS:OBSERVATION])
-    paces = np.minimum((steps[0, TIME] - times) / sizes.pace, 1e6)
-    stride = np.linalg.norm(found[0, [MEAN, STD], LINEAR + 1 :: 2]) * sizes.pace
-    growth = paces * (sizes.drift**2 + paces * (stride**2 + paces * sizes.sway**2 / 3))
-    rows = np.append(np.zeros(len(times), int), np.arange(len(found)))
-    found, steps = found[rows], steps[rows]
-    found[: len(times), :, :LINEAR] = 0.0
-    steps[: len(times), INPUTS + trend.BLUR] = np.sqrt(sizes.blur**2 + growth)
-    return found, steps
+@lru_cache
+def _bound(filter_kernel: Any, smooth_kernel: Any) -> Kernels:
+    """Finding a kernel's address is slow, and it is the same for every stream."""
+    example = np.zeros(1, np.uint8)
+    return bind((filter_kernel, example), (smooth_kernel, example))
 
 
-def _unknown(steps: int, components: int) -> np.ndarray:
-    out = new_summaries(steps, components)
-    out[:, :4] = np.nan
-    return out
+@lru_cache
+def _settings(
+    describe: Callable, model: Any, method: str, particles: int, tail: float
+) -> np.ndarray:
+    settings, tail = np.zeros(1, SETTINGS), tail or 0.05
+    given = describe(model) | {
+        "tail": tail,
+        "score": -NormalDist().inv_cdf(tail),
+        "negligible": 1e-9 if method == "backward-exact" else min(1 / (16 * particles), 0.02),
+        "genealogy": method == "genealogy",
+    }
+    for name, value in given.items():
+        settings[name] = value
+    return settings.view(np.uint8)

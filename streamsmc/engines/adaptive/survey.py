@@ -1,117 +1,107 @@
-"""What can be measured of a stream without a model: its pace, rounding and roughness.
+"""What can be measured of a stream without a model: its pace, rounding and stated accuracy."""
 
-No estimate feeds back into these, so they can pull a filter that has gone wrong back on course.
-"""
+from typing import Any
 
 import numpy as np
 
-from streamsmc.math import log, sqrt
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.engines.adaptive.kalman import square
+from streamsmc.engines.adaptive.layout import RANGE
+from streamsmc.math.compiling import inline
 
-_MEMORY = 200  # readings over which the pace and the usual accuracy are averaged
+DIGITS = 1e-14  # noise below this share of the level would be lost in rounding
+_MEMORY, _SHORT_MEMORY = 200, 10  # readings
 _LONGEST = 100  # a gap counts towards the pace as at most this many paces
-_WINDOW = 16
-_FLICKER = 12  # changes at most this many readings apart can be a last digit flickering
-
-SURVEY = np.dtype(
-    [
-        ("last", "c16", 2),  # the latest reading, then the one before
-        ("change", "c16"),  # the latest that was not zero
-        ("gap", "f8"),  # between those two readings
-        ("variances", "f8", 2),  # theirs, relative to the usual
-        ("count", "f8"),
-        ("pace", "f8"),  # the mean time between readings
-        ("simultaneous", "f8"),  # readings in a row with one timestamp
-        ("stated", "f8"),  # how many readings came with an accuracy
-        ("log_accuracy", "f8"),  # the mean over those
-        ("repeats", "f8"),  # of the latest value
-        ("reversals", "f8"),  # quick ones in a row, all of one size
-        ("quantum", "f8"),  # the step that readings are rounded to, or 0
-        ("kinks", "f8", _WINDOW),  # how far recent readings lay from their neighbours' line
-        ("bounds", "f8", 2),  # on the std of the kinks; 0 and infinity until the window is full
-        ("roughness", "f8"),  # an estimate of it
-        ("strides", "f8", 3),  # the sizes of the latest changes
-    ]
-)
+_SIGHTINGS = 3  # of a rounding step. A spike shows two.
 
 
 @inline
-def square(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
+def elapse(survey: Any, dt: float) -> float:
+    """Let time pass, and return how much counts: always a little, and never absurdly much."""
+    pace = survey.pace or min(max(dt, 1 / RANGE), RANGE) if dt else survey.pace or 1.0
+    dt = min(max(dt, 1e-9 * pace), 1e9 * pace)
+    survey.silence += dt
+    return dt
 
 
 @inline
-def movement(survey: np.void) -> float:
-    """The median size of the last three changes."""
-    a, b, c = survey["strides"][0], survey["strides"][1], survey["strides"][2]
-    return max(min(a, b), min(max(a, b), c))
-
-
-@kernel
-def record(survey: np.void, z: complex, gap: float, accuracy: float, axes: int) -> float:
-    """Take in a reading, and return its variance relative to the usual. `accuracy` may be NaN."""
-    variance = 1.0
-    if accuracy > 0:
-        survey["stated"] += 1
-        surprise = log(accuracy) - survey["log_accuracy"]
-        surprise = min(max(surprise, -3.0), 3.0) if survey["stated"] > 1 else surprise
-        survey["log_accuracy"] += surprise / min(survey["stated"], _MEMORY)
-        variance = np.exp(2 * (log(accuracy) - survey["log_accuracy"]))
-    last, variances = survey["last"], survey["variances"]
-    if survey["count"] > 0:
-        _time(survey, gap)
-        _round(survey, z - last[0])
-        survey["strides"][int(survey["count"]) % 3] = sqrt(square(z - last[0]))
-    if survey["count"] > 1:
-        span = gap + survey["gap"]
-        share = survey["gap"] / span if span else 0.5
-        kink = last[0] - last[1] - (z - last[1]) * share
-        spread = variances[0] + share**2 * variance + (1 - share) ** 2 * variances[1]
-        _rank(survey, sqrt(square(kink) / (spread * axes)))
-    last[1], variances[1] = last[0], variances[0]
-    last[0], variances[0], survey["gap"] = z, variance, gap
-    survey["count"] += 1
-    return variance
+def record(survey: Any, reading: Any, timed: bool) -> None:
+    """Take in a reading. It is `timed` if it has a later time than the one before."""
+    if survey.count:
+        _time(survey, survey.silence, timed)
+        _round(survey, np.sqrt(square(reading - survey.last)), np.sqrt(square(reading)))
+    survey.last, survey.silence = reading, 0.0
+    survey.count += 1
 
 
 @inline
-def _time(survey: np.void, gap: float) -> None:
-    survey["simultaneous"] = 0 if gap else survey["simultaneous"] + 1
-    if survey["simultaneous"] < _LONGEST:  # beyond that the clock has stopped
-        survey["pace"] += (min(gap, _LONGEST * survey["pace"]) - survey["pace"]) / _MEMORY
+def pace(survey: Any) -> float:
+    """The mean time between readings. `survey.gap` is that of the last few, silences apart."""
+    return survey.pace or 1.0
 
 
 @inline
-def _round(survey: np.void, change: complex) -> None:
-    """Rounding shows as a staircase or a flicker. One spike or one step must not pass for it."""
-    size, before = sqrt(square(change)), survey["change"]
-    if size == 0:
-        survey["repeats"] += 1
+def resolution(survey: Any, reading: Any) -> float:
+    """The width that turns a density into the chance of one exact reading."""
+    seen = survey.smallest * (1.0 if survey.quantum else 0.01)
+    return max(seen, least_std(reading))
+
+
+@inline
+def least_std(reading: Any) -> float:
+    return max(DIGITS * (abs(reading.real) + abs(reading.imag)), 1 / RANGE)
+
+
+@inline
+def relative_variance(survey: Any, accuracy: float) -> float:
+    """Take in a stated accuracy, or NaN, and return its variance over the usual one."""
+    if not accuracy > 0:
+        return 1.0
+    survey.stated += 1
+    surprise = np.log(min(max(accuracy, 1 / RANGE), RANGE)) - survey.log_accuracy
+    if survey.stated == 1 or (survey.stated == 2 and abs(surprise) > 3):  # the first was wild
+        survey.log_accuracy += surprise
+        return 1.0
+    learnt = min(max(surprise, -3.0), 3.0) / min(survey.stated, _MEMORY)
+    survey.log_accuracy += learnt
+    return np.exp(2 * min(max(surprise - learnt, -3.0), 10.0))
+
+
+@inline
+def _time(survey: Any, gap: float, timed: bool) -> None:
+    if not survey.pace:
+        survey.pace = survey.gap = gap if timed else 0.0
         return
-    stairs = square(change - before) < 0.01 * size * size and survey["repeats"] > 0
-    undone = square(change + before) < 0.01 * size * size and survey["repeats"] < _FLICKER
-    survey["reversals"] = survey["reversals"] + 1 if undone else 0
-    if stairs or survey["reversals"] > 3:
-        survey["quantum"] = size
-    elif size < 0.7 * survey["quantum"]:
-        survey["quantum"] = 0.0
-    survey["change"], survey["repeats"] = change, 0
+    if timed or survey.pace < _LONGEST * survey.gap:  # otherwise the clock has stopped
+        longest = _LONGEST * survey.pace
+        survey.pace += (min(gap, longest) - survey.pace) / min(survey.count, _MEMORY)
+    if timed:
+        memory, ratio = min(survey.count, _SHORT_MEMORY), min(gap / survey.gap, 3.0)
+        survey.gap *= 1 + (ratio - 1) / (memory if ratio > 0.1 else min(memory, 3))
+        survey.irregularity += (min(abs(ratio - 1), 1.0) - survey.irregularity) / memory
 
 
 @inline
-def _rank(survey: np.void, kink: float) -> None:
-    kinks, count = survey["kinks"], int(survey["count"]) - 1
-    kinks[count % _WINDOW] = kink
-    if count < _WINDOW:
+def _round(survey: Any, change: float, size: float) -> None:
+    """Rounding shows as the same small step, again and again, between readings that repeat."""
+    if not change:
+        survey.repeats += 1
         return
-    low = high = 0.0  # the second smallest, and the upper quartile
-    for i in range(_WINDOW):
-        below = 0
-        for j in range(_WINDOW):
-            below += kinks[j] < kinks[i]
-        low = max(low, kinks[i] if below < 2 else 0.0)
-        high = max(high, kinks[i] if below < _WINDOW * 3 // 4 else 0.0)
-    # Gaussian kinks break either bound about once in 50,000 windows. Raising the lower one takes
-    # five outliers, evenly spaced.
-    survey["bounds"][0], survey["bounds"][1] = low / 0.85, max(high / 0.25, 2 * survey["quantum"])
-    survey["roughness"] = high / 1.15
+    if change < 0.7 * survey.smallest or not survey.smallest:
+        survey.smallest, survey.sightings, survey.quantum = change, 0.0, 0.0
+    if change < 1.4 * survey.smallest and survey.repeats:
+        survey.sightings += 1
+        # A fault code on a constant reading would look the same, but for its size.
+        if survey.sightings >= _SIGHTINGS and change <= max(2.5, 0.03 * size):
+            survey.quantum = survey.smallest
+    if not survey.quantum and change < 1.4 * survey.smallest and _is_last_digit(change, size):
+        survey.quantum = change
+    survey.repeats = 0.0
+
+
+@inline
+def _is_last_digit(change: float, size: float) -> bool:
+    """Whether the change is one in the last decimal place of a reading of this size."""
+    if not 1e-7 * max(size, 1.0) < change < 1.01:
+        return False
+    digit = 10.0 ** np.rint(np.log10(change))
+    return abs(change / digit - 1) < 1e-6 and abs(size / digit - np.rint(size / digit)) < 1e-6
