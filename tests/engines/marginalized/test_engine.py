@@ -62,7 +62,7 @@ def test_check_estimator(model):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_smoothing_matches_enumeration(method):
-    found, _ = replicate(Switching(), YS, method=method)
+    found, _ = replicate(Switching(), YS, 40, method=method, particles=100)  # Not every sequence.
     mean, std, *_ = exact()
     assert found[0].names == ("calm", "rough", "a", "b")
     assert_unbiased([e.mean[:, 1:] for e in found], mean, 0.003)
