@@ -2,6 +2,8 @@
 
 The figures of a continuation are a dict of arrays. A pin holds the mean of each over many random
 keys, and its standard deviation, which is the Monte Carlo error of one continuation.
+
+A case may be added at any time, and is pinned at the next release. One with a pin never changes.
 """
 
 from dataclasses import dataclass, field
@@ -161,6 +163,15 @@ class Rhythm(Case):
         return 3.0 if name == "tempo" else 0.035  # half of the F-measure's usual 70 ms
 
 
+def _swinging():
+    """`PAIRS` up to the snapshot, and then readings that `Swing` could have made."""
+    a, b, ys = 0.0, 0.0, PAIRS.copy()
+    for t, (first, second, *errors) in enumerate(NOISE[:320].reshape(-1, 4), 20):
+        a, b = (0.9 if t % 2 else -0.6) * a + 0.4 * b + np.sin(t) + first, 0.7 * b + second
+        ys[t] = a + 0.8 * errors[0], a - b + 2 + 1.5 * errors[1]
+    return ys
+
+
 def _learner(method):
     options = {"lag": 0, "learn": method, "particles": 8, "interval": None}
     return Stream(models.Level(), options, 15 * NOISE[:100], 45)
@@ -180,8 +191,8 @@ CASES = {
     "genealogy": Stream(_LEVEL, _MORE | {"method": "genealogy", "block": 4}, SWELL, 22),
     "backward-exact": Stream(_LEVEL, _MORE | {"method": "backward-exact", "paths": 2}, SWELL),
     "rejection": Stream(_LEVEL, _MORE | {"method": "backward-rejection"}, SWELL),
-    "marginal": Stream(Swing(), _MORE | {"method": "marginal"}, PAIRS),
-    "two-filter": Stream(Swing(), _MORE | {"method": "two-filter"}, PAIRS),
+    "marginal": Stream(Swing(), _MORE | {"method": "marginal"}, _swinging()),
+    "two-filter": Stream(Swing(), _MORE | {"method": "two-filter"}, _swinging()),
     "guided": Stream(models.Level(df=4), _MORE | {"filter": "guided"}, SWELL),
     "auxiliary": Stream(models.Growth(), _MORE | {"filter": "auxiliary", "moves": 1}),
     "volatility": Stream(models.Volatility(), _MORE | {"lag": 0}, 3 * NOISE[:100]),
@@ -190,7 +201,8 @@ CASES = {
     "kalman": Stream(models.Linear(), {"method": "exact"}),
     "kalman-paths": Stream(Swing(), {"method": "exact", "paths": 2}, PAIRS),
     "chain": Stream(models.HiddenMarkov(), {"method": "exact"}),
-    "viterbi": Stream(Weather(), {"method": "map"}, np.rint(WAVE**2)),
+    # The regime holds over the missing readings, where the step of a switch would be a tie.
+    "viterbi": Stream(Weather(), {"method": "map"}, np.rint(np.r_[WAVE[:20], WAVE[17:]] ** 2)),
     "switching": Stream(Switching(), _MORE | {"paths": 2}, PAIRS),
     "switching-genealogy": Stream(Switching(), _MORE | {"method": "genealogy"}, PAIRS),
     "manoeuvre": Stream(models.Manoeuvre(), _MORE, ROAD / 10, columns=("x", "y")),
