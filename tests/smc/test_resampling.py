@@ -21,7 +21,9 @@ def offspring(scheme, weights, count, seed):
 @pytest.mark.parametrize("scheme", RESAMPLING)
 def test_offspring_are_proportional_to_weight(scheme):
     weights = np.array([0.0, 0.31, 0.02, 0.0, 0.45, 0.07, 0.15, 0.0])
-    assert_unbiased([offspring(scheme, weights, 8, seed) for seed in range(5000)], 8 * weights)
+    assert_unbiased(
+        [offspring(scheme, weights, 8, seed) for seed in range(5000)], 8 * weights, ceiling=0.04
+    )
 
 
 @pytest.mark.parametrize("scheme", RESAMPLING)

@@ -59,7 +59,7 @@ def test_kalman_paths_join_across_blocks():
     means, cov, _ = Swing().exact(ys)
     for t in range(len(ys) - 1):
         products = (paths[t] - means[t])[:, :, None] * (paths[t + 1] - means[t + 1])[:, None]
-        assert_unbiased(products, cov[t, :, t + 1], slack=0.002)
+        assert_unbiased(products, cov[t, :, t + 1], slack=0.002, ceiling=0.02)
 
 
 def test_kalman_predicts_as_if_readings_were_missing():
@@ -95,7 +95,7 @@ def test_forward_backward_matches_enumeration():
     np.testing.assert_allclose([found.mean[:, 0], found.std[:, 0]], expected)
     assert smoother.log_likelihood == pytest.approx(np.log(chances.sum()))
     stays = np.average(np.diff(paths) == 0, axis=0, weights=chances)
-    assert_unbiased(np.diff(found.paths[:, :, 0].T) == 0, stays)
+    assert_unbiased(np.diff(found.paths[:, :, 0].T) == 0, stays, ceiling=0.008)
 
 
 @pytest.mark.parametrize("lag", [0, 2, 10])

@@ -65,8 +65,8 @@ def test_smoothing_matches_enumeration(method):
     found, _ = replicate(Switching(), YS, 40, method=method, particles=100)  # Not every sequence.
     mean, std, *_ = exact()
     assert found[0].names == ("calm", "rough", "a", "b")
-    assert_unbiased([e.mean[:, 1:] for e in found], mean, 0.003)
-    assert_unbiased([e.std[:, 1:] ** 2 for e in found], std**2, 0.003)
+    assert_unbiased([e.mean[:, 1:] for e in found], mean, 0.003, ceiling=0.02)
+    assert_unbiased([e.std[:, 1:] ** 2 for e in found], std**2, 0.003, ceiling=0.02)
 
 
 def test_the_filter_is_exact_while_every_sequence_fits():
@@ -81,7 +81,7 @@ def test_the_filter_is_exact_while_every_sequence_fits():
 
 def test_thinning_leaves_the_likelihood_unbiased():
     _, totals = replicate(Switching(), YS, count=150, particles=6, lag=0)
-    assert_unbiased(np.exp(totals - exact()[3]), 1.0)
+    assert_unbiased(np.exp(totals - exact()[3]), 1.0, ceiling=0.015)
 
 
 @pytest.mark.parametrize("block", [1, 3])
@@ -89,7 +89,7 @@ def test_fixed_lag_estimates_have_seen_just_their_readings(block):
     found, _ = replicate(Switching(), YS, lag=2, block=block)
     for t in (0, 1, 3, 4):
         seen = (t // block + 1) * block + 2
-        assert_unbiased([e.mean[t, 1:] for e in found], exact(seen)[0][t], 0.003)
+        assert_unbiased([e.mean[t, 1:] for e in found], exact(seen)[0][t], 0.003, ceiling=0.015)
 
 
 def test_the_band_is_that_of_the_mixture():
@@ -113,9 +113,9 @@ def test_paths_have_the_joint_law_across_blocks(block):
     options = {"lag": 8, "block": block, "particles": 200, "paths": 300}
     found = [run(smc.Smoother(Switching(), seed=s, **options), ys, times) for s in range(10)]
     mean, _, cov, _ = exact()
-    assert_unbiased([e.paths[:8, :, 1:].mean(axis=1) for e in found], mean, 0.01)
+    assert_unbiased([e.paths[:8, :, 1:].mean(axis=1) for e in found], mean, 0.01, ceiling=0.04)
     flat = [e.paths[:8, :, 2:].transpose(0, 2, 1).reshape(16, -1) for e in found]
-    assert_unbiased([np.cov(x).diagonal(2) for x in flat], cov.diagonal(2), 0.01)
+    assert_unbiased([np.cov(x).diagonal(2) for x in flat], cov.diagonal(2), 0.01, ceiling=0.02)
     a, b = found[0].paths[:, :, 2], found[0].paths[:, :, 3]
     np.testing.assert_allclose(a[1:], a[:-1] + np.diff(times)[:, None] * b[:-1], atol=1e-6)
 
@@ -147,9 +147,9 @@ def test_a_sampled_state_matches_the_joint_gaussian(options):
     sensors = [([[-1, 1]], [0], [[1]])] * len(YS)
     mean, cov, total = gaussian_posterior([0, 0], np.diag([1, 9]), dynamics, sensors, YS[:, :1])
     found, totals = replicate(Hum(), YS[:, :1], **options)
-    assert_unbiased([e.mean for e in found], mean, 0.01)
-    assert_unbiased([e.std for e in found], marginal_stds(cov), 0.02)
-    assert_unbiased(totals, total, 0.01)
+    assert_unbiased([e.mean for e in found], mean, 0.01, ceiling=0.08)
+    assert_unbiased([e.std for e in found], marginal_stds(cov), 0.02, ceiling=0.04)
+    assert_unbiased(totals, total, 0.01, ceiling=0.04)
 
 
 def test_the_backward_pass_beats_the_genealogy_on_a_long_series():

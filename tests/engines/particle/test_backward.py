@@ -42,8 +42,10 @@ def test_blocks_match_the_exact_answer_for_what_each_has_seen(method):
     means = [means[t] for t, (means, _, _) in enumerate(exact)]
     stds = [marginal_stds(cov)[t] for t, (_, cov, _) in enumerate(exact)]
     runs = replicate(Swing(), ys, TIMES, lag=1, block=3, method=method, particles=2000)
-    assert_unbiased([[r.mean, r.std] for r in runs], [means, stds], slack=0.005)
-    assert_unbiased([r.upper for r in runs], means + 1.644854 * np.array(stds), slack=0.015)
+    assert_unbiased([[r.mean, r.std] for r in runs], [means, stds], slack=0.005, ceiling=0.04)
+    assert_unbiased(
+        [r.upper for r in runs], means + 1.644854 * np.array(stds), slack=0.015, ceiling=0.08
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -52,15 +54,15 @@ def test_growth_matches_a_grid(method):
     grid, _, exact, _ = growth_posterior(ys)
     runs = replicate(Growth(), ys, np.arange(12), lag=12, method=method, particles=2000)
     mean, std = moments(exact, grid)
-    assert_unbiased([r.mean[:, 0] for r in runs], mean, slack=0.01)
-    assert_unbiased([r.std[:, 0] ** 2 for r in runs], std**2, slack=0.02 * std**2)
+    assert_unbiased([r.mean[:, 0] for r in runs], mean, slack=0.01, ceiling=0.12)
+    assert_unbiased([r.std[:, 0] ** 2 for r in runs], std**2, slack=0.02 * std**2, ceiling=0.3)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_discrete_states_match_forward_backward(method):
     exact = moments(Weather().exact(COUNTS)[1], np.arange(3))
     runs = replicate(Weather(), COUNTS, TIMES, lag=10, method=method, particles=1000)
-    assert_unbiased([[r.mean[:, 0], r.std[:, 0]] for r in runs], exact, slack=0.003)
+    assert_unbiased([[r.mean[:, 0], r.std[:, 0]] for r in runs], exact, slack=0.003, ceiling=0.02)
 
 
 @pytest.mark.parametrize("block", [1, 3, 10])
@@ -69,9 +71,9 @@ def test_paths_have_the_right_lag_one_covariance_even_across_blocks(method, bloc
     ys = swing_readings()
     means, cov, _ = Swing().exact(ys)
     options = {"lag": 5, "block": block, "method": method, "paths": 200, "particles": 500}
-    centred = [r.paths - means[:, None] for r in replicate(Swing(), ys, TIMES, 20, **options)]
+    centred = [r.paths - means[:, None] for r in replicate(Swing(), ys, TIMES, 80, **options)]
     found = [np.einsum("tni,tnj->tij", x[:-1], x[1:]) / 200 for x in centred]
-    assert_unbiased(found, [cov[t, :, t + 1] for t in range(9)], slack=0.01)
+    assert_unbiased(found, [cov[t, :, t + 1] for t in range(9)], slack=0.01, ceiling=0.06)
 
 
 def test_paths_of_a_slow_level_do_not_jump_between_blocks():
@@ -90,7 +92,7 @@ def test_a_noiseless_component_works_by_genealogy():
     _, ys = smc.simulate(model, 12, seed=1)
     exact = smc.smooth(model, ys, method="exact")
     runs = [smc.smooth(model, ys, method="genealogy", seed=seed).mean for seed in range(30)]
-    assert_unbiased(runs, exact.mean, slack=0.005)
+    assert_unbiased(runs, exact.mean, slack=0.005, ceiling=0.04)
     paths = smc.Smoother(model, lag=2, method="genealogy", paths=9, seed=1).extend(ys).paths
     assert np.median(np.abs(paths[1:, :, 1] - paths[:-1, :, 0])) < 0.05
 
@@ -100,7 +102,9 @@ def test_repeated_times(method):
     times, ys = np.array([0, 1, 1, 1, 2.0]), np.array([0.0, 1, 2, 0, 3])
     exact = smc.smooth(Level(), ys, times, method="exact")
     runs = replicate(Level(), ys, times, lag=5, method=method)
-    assert_unbiased([[r.mean, r.std] for r in runs], [exact.mean, exact.std], slack=0.005)
+    assert_unbiased(
+        [[r.mean, r.std] for r in runs], [exact.mean, exact.std], slack=0.005, ceiling=0.015
+    )
 
 
 def test_backward_simulation_stays_diverse_where_the_genealogy_collapses():

@@ -52,9 +52,9 @@ def test_estimates_and_likelihood_match_kalman(model, options):
         smoothed.append([whole.mean, whole.std])
         ratios.append(np.exp(smoother.log_likelihood - log_likelihood))
     means, stds = [m[-1] for m, _, _ in exact], [marginal_stds(cov)[-1] for _, cov, _ in exact]
-    assert_unbiased(filtered, [means, stds], slack=0.003)
-    assert_unbiased(smoothed, [whole_means, marginal_stds(whole_cov)], slack=0.005)
-    assert_unbiased(ratios, 1)
+    assert_unbiased(filtered, [means, stds], slack=0.003, ceiling=0.02)
+    assert_unbiased(smoothed, [whole_means, marginal_stds(whole_cov)], slack=0.005, ceiling=0.03)
+    assert_unbiased(ratios, 1, ceiling=0.04)
     assert np.std(ratios) < 0.25
 
 
@@ -100,7 +100,9 @@ def test_student_t_level_matches_a_grid_through_a_spike_and_a_step():
         smc.smooth(model, ys, TIMES, method="backward", particles=3000, seed=seed)
         for seed in range(40)
     ]
-    assert_unbiased([[r.mean[:, 0], r.std[:, 0]] for r in runs], moments(exact, grid), slack=0.003)
+    assert_unbiased(
+        [[r.mean[:, 0], r.std[:, 0]] for r in runs], moments(exact, grid), slack=0.003, ceiling=0.01
+    )
 
 
 @pytest.mark.parametrize("gap", [1, 3])
@@ -110,8 +112,12 @@ def test_a_wide_prior_copes_with_missing_first_readings(gap):
     expected = run(exact, ys, np.arange(len(ys)))
     smoothers = [smc.Smoother(model, lag=9, method="backward", seed=seed) for seed in range(30)]
     runs = [run(smoother, ys, np.arange(len(ys))) for smoother in smoothers]
-    assert_unbiased([[r.mean, r.std] for r in runs], [expected.mean, expected.std], slack=0.01)
-    assert_unbiased([s.log_likelihood for s in smoothers], exact.log_likelihood, slack=0.01)
+    assert_unbiased(
+        [[r.mean, r.std] for r in runs], [expected.mean, expected.std], slack=0.01, ceiling=0.01
+    )
+    assert_unbiased(
+        [s.log_likelihood for s in smoothers], exact.log_likelihood, slack=0.01, ceiling=0.008
+    )
 
 
 @pytest.mark.parametrize("df", [4, np.inf])
@@ -132,7 +138,7 @@ def test_prediction_matches_kalman():
         return found.mean, found.std, found.lower, found.upper
 
     runs = [ahead(method="backward", particles=4000, seed=seed) for seed in range(40)]
-    assert_unbiased(runs, ahead(method="exact"), slack=0.003)
+    assert_unbiased(runs, ahead(method="exact"), slack=0.003, ceiling=0.06)
 
 
 @smc.model

@@ -19,10 +19,10 @@ ALL = [*SUMS, "map", "map-reverse"]
 
 def assert_moments(model, ys, times, mean, std, replicates=12, slack=0.02, **options):
     found = [smc.smooth(model, ys, times, seed=seed, **options) for seed in range(replicates)]
-    oracles.assert_unbiased([f.mean for f in found], mean, 0.02 * std)
+    oracles.assert_unbiased([f.mean for f in found], mean, 0.02 * std, ceiling=0.05)
     # About the exact mean, since a variance about a noisy one is biased.
     spreads = [f.std**2 + (f.mean - mean) ** 2 for f in found]
-    oracles.assert_unbiased(spreads, std**2, slack * std**2)
+    oracles.assert_unbiased(spreads, std**2, slack * std**2, ceiling=0.06)
     # Unbiased estimates could still be useless.
     error = np.sqrt(np.mean([((f.mean - mean) / std) ** 2 for f in found]))
     assert error < 5 / np.sqrt(options["particles"])
@@ -64,7 +64,9 @@ class TestAgainstExactAnswers:
         lag, times = 2, toys.TIMES
         exact = [Walk().exact(LEVELS[: t + lag + 1], times[: t + lag + 1])[0][t] for t in range(10)]
         smoothers = [smc.Smoother(Walk(), lag=lag, method=method, seed=s) for s in range(12)]
-        oracles.assert_unbiased([run(s, LEVELS, times).mean for s in smoothers], exact, 0.01)
+        oracles.assert_unbiased(
+            [run(s, LEVELS, times).mean for s in smoothers], exact, 0.01, ceiling=0.08
+        )
 
 
 @pytest.mark.parametrize(
