@@ -85,3 +85,11 @@ class Weather:
 
 
 COUNTS = np.array([2, 3, 8, np.nan, 5, 1, 6, 2, 11, 4])
+
+
+def constant_velocity(drift, spread):
+    """A track in the plane whose positions are read, with this std of its initial law."""
+    each = np.eye(2)
+    noise = np.kron(each, [[1 / 3, 1 / 2], [1 / 2, 1]]) * drift**2
+    moves, seen = np.kron(each, [[1, 1], [0, 1]]), np.kron(each, [[1, 0]])
+    return smc.models.Linear(moves, noise, seen, initial_cov=spread**2)

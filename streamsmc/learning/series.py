@@ -15,7 +15,7 @@ from streamsmc.learning.terms import Pairs
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
-from streamsmc.smc.state import OBSERVED, USUAL_SHARE
+from streamsmc.smc.state import OBSERVED
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
@@ -107,7 +107,7 @@ class ParticleSeries:
 
     def _begin(self, point: np.ndarray) -> bool:
         source = self._filter
-        source.totals[:], source.totals[USUAL_SHARE] = 0.0, 1.0
+        source.totals[:] = 0.0
         if self.cloud is not None:
             slot = int(self.steps[0, INDEX] - 1) % source.options.capacity
             source.ring.states[slot], source.ring.weights[slot] = self.cloud, 1 / self.particles

@@ -25,8 +25,9 @@ from streamsmc.smc.table import Table, call
 SWEEP = 110
 MOST_STEPS = 24  # that `metropolis` may be
 _ENOUGH_MOVED = 0.15
-# Trajectories have merged when, over the last few clouds, this share of their pairs met.
-_MERGED, _MEMORY, _WATCHED = 0.25, 10, 32
+# Trajectories have merged when, over the last few clouds, this share of their pairs met. One cloud
+# counts for no more than a half: they may all pass one particle, and spread out again.
+_MERGED, _MEMORY, _WATCHED = 0.2, 10, 32
 
 
 class Trajectories(NamedTuple):
@@ -123,7 +124,7 @@ def sweep(
             elif settings.metropolis:
                 _metropolis(table, ring, cloud, horizon, draws, scratch, futures, current)
         if len(out) and not settings.branches:
-            merged += (_meeting_rate(current) - merged) / _MEMORY
+            merged += (min(_meeting_rate(current), 0.5) - merged) / _MEMORY
 
         reported = range(max(cloud * every, first), min((cloud + 1) * every, first + len(out)))
         wanted = len(reported) > 0 or row < len(kept)

@@ -17,7 +17,7 @@ from streamsmc.smc import backward, diagnostics, forward
 from streamsmc.smc.backward import Trajectories
 from streamsmc.smc.draws import numpy_generator, resampled
 from streamsmc.smc.exact_draws import weigh_all
-from streamsmc.smc.monitor import REPLICAS
+from streamsmc.smc.monitor import REPLICAS, most_disagreement
 from streamsmc.smc.moves import move
 from streamsmc.smc.resampling import address_of
 from streamsmc.smc.selection import least_share
@@ -38,7 +38,7 @@ def add_monitor(engine: "SequentialMonteCarlo", stored: Stored) -> Arrays:
     with np.errstate(divide="ignore"):
         arrays["log_weights"] = np.log(old["weights"][slot_of(ring, stored.count - 1)])
     observed = old["totals"][4] if len(old["totals"]) > len(totals) else stored.count > 0
-    return arrays | old | {"totals": np.append(old["totals"][: len(totals)], [observed, 1.0])}
+    return arrays | old | {"totals": np.append(old["totals"][: len(totals)], [observed, 0.0])}
 
 
 class SequentialMonteCarlo:
@@ -61,7 +61,7 @@ class SequentialMonteCarlo:
         self.input_names, self.observation_size = outline.input_names, outline.observation_size
         step_size, count = INPUTS + len(self.input_names) + self.observation_size, options.particles
         self.ring = allocate(self._slots(), every, step_size, fields, compared, count)
-        self.seed, self.totals = np.array([seed]), np.array([*new_totals(count), 0.0, 1.0])
+        self.seed, self.totals = np.array([seed]), np.array([*new_totals(count), 0.0, 0.0])
         self.log_weights, self.misfits = np.zeros(count), np.zeros(self.observation_size)
         self.path_ends = np.zeros((fields, options.paths))
 
@@ -176,6 +176,7 @@ class SequentialMonteCarlo:
             self.observation_size,
         )
         record["least_share"] = least_share(options.particles)
+        record["most_disagreement"] = most_disagreement(options)
         record["future_size"] = self.ring.states.shape[1]
         return Table(
             settings, parameters, np.array(own, np.int64), np.array(constants, float, ndmin=2)

@@ -60,7 +60,8 @@ def _step(f: Filter, ring: Ring, t: int) -> bool:
     fresh = t == 0 or step[DT] == np.inf
     ring.flags[row] = select(f, ring, t, c)
     evidence = weigh(f, step, fresh, c)
-    size = natural_size = effective_size(c.weights) if np.isfinite(evidence) else 0.0
+    size = effective_size(c.weights) if np.isfinite(evidence) else 0.0
+    share = max(size, 1.0) / len(c.weights)
     if settings.rescue and observed and _needs_rescue(f, ring, t, evidence, size):
         if settings.rescue == UNCOMPILED:
             return False
@@ -77,11 +78,11 @@ def _step(f: Filter, ring: Ring, t: int) -> bool:
     f.totals[EFFECTIVE_SIZE] = size if size and not settings.branches else effective_size(weights)
     if observed:
         f.totals[OBSERVED] = True
-        f.totals[USUAL_SHARE] += 0.2 * (natural_size / len(c.weights) - f.totals[USUAL_SHARE])
+        f.totals[USUAL_SHARE] += 0.3 * (log(share) - f.totals[USUAL_SHARE])
     if fresh or t % steps_per_cloud(ring) == 0:
         ring.restarted[slot] = fresh
     ring.flags[row] |= AFRESH * fresh
-    watch(f, ring, t, fresh, natural_size / len(c.weights), c.parents)
+    watch(f, ring, t, fresh, share, evidence)
     if settings.moves and size:
         invoke(Partial(settings.move, (f, ring)), (t, fresh, c))
     return True
@@ -112,6 +113,12 @@ def weigh(f: Filter, step: np.ndarray, fresh: bool, c: Candidates) -> float:
         log_weights[i] = c.gains[i] + (even if fresh else c.priors[i])
     if settings.branches:  # thinning keeps weights that float32 would call zero
         return normalize(log_weights, weights)
+    return reweigh(log_weights, weights)
+
+
+@callee
+def reweigh(log_weights: np.ndarray, weights: np.ndarray) -> float:
+    """A quicker `normalize`, for weights that are only sampled from."""
     peak = largest(log_weights)
     total = exponentiate(log_weights, peak, weights)
     for i in range(len(weights)):
@@ -125,8 +132,9 @@ def _needs_rescue(f: Filter, ring: Ring, t: int, evidence: float, size: float) -
     count = len(f.log_weights)
     if count < FEWEST_RESCUED and f.totals[OBSERVED]:
         return False
-    eager = t < YOUNG or not f.totals[OBSERVED] or f.totals[USUAL_SHARE] < 0.05
-    return size < (5 + count / 25 if eager else 1.5 + count / 500) or evidence < COLLAPSE
+    young, always_thin = t < YOUNG or not f.totals[OBSERVED], f.totals[USUAL_SHARE] < log(0.03)
+    fewest = 5 + count / 25 if always_thin else 5 + count / 100 if young else 2.5
+    return size < fewest or evidence < COLLAPSE
 
 
 @callee

@@ -13,38 +13,51 @@ import math
 
 import numpy as np
 
-from streamsmc.core.engine import ALARMS
+from streamsmc.core.engine import ALARMS, Options
 from streamsmc.core.health import EFFECTIVE_SIZE
 from streamsmc.core.reliability import FEW_PARTICLES, MISFIT, UNRELIABLE
 from streamsmc.core.ring import Ring, slot_of
-from streamsmc.math import sqrt
+from streamsmc.math import log, sqrt
 from streamsmc.math.compiling import callee, kernel
 from streamsmc.math.random import derive
 from streamsmc.smc.selection import is_lopsided
 from streamsmc.smc.state import REPLICATE, Filter
 from streamsmc.smc.table import call, reading_in
 
-_MOST_DISAGREEMENT, _FARTHEST, _MEMORY = 0.5, 3.0, 20
+_FARTHEST, _MEMORY = 3.0, 20
+_AGREED = 0.35  # an alarm lasts until the disagreement is back under this
 _FEWEST_EFFECTIVE = 2.0
 
 REPLICAS = 16
 _CHANCE = 2 / (REPLICAS + 1)
 _OUTSIDE, _INSIDE = math.log(0.5 / _CHANCE), math.log(0.5 / (1 - _CHANCE))
 _MOST_MISFIT = 12.0  # a model that fits gets there about once in a million readings
-_WILD, _WILD_SHARE = 3.0, 0.01  # ranges outside the replicas, and the share left effective
+# One reading is enough if the cloud went after it, and its log density, in units of the replicas'
+# range, is as low as that of 8 standard deviations.
+_WILD, _WILD_SHARE = -32.0, 0.05
 
 _HINDSIGHT = 16  # both alarms take some steps to rise, so they count against this many before
 
 
+def most_disagreement(options: Options) -> float:
+    """Halves that disagree widen the band. Whether that is enough shows in a sweep of some length,
+    which has an alarm of its own, so then only a gross disagreement counts.
+    """
+    swept = options.longest_lag >= 8 and options.method.startswith(("backward", "genealogy"))
+    return 1.5 if swept else 0.56
+
+
 @callee
-def watch(f: Filter, ring: Ring, t: int, fresh: bool, share: float, parents: np.ndarray) -> None:
+def watch(f: Filter, ring: Ring, t: int, fresh: bool, share: float, evidence: float) -> None:
     """Raise step t's alarms. Before any rescue, it left this `share` of the cloud effective."""
     row = t % len(ring.steps)
-    if not f.table.settings[0].branches:  # thinning keeps the best candidates, which is no sample
-        disagreement = _compare_halves(f, ring, t)
-        few = disagreement > _MOST_DISAGREEMENT or f.totals[EFFECTIVE_SIZE] < _FEWEST_EFFECTIVE
+    settings = f.table.settings[0]
+    if not settings.branches:  # thinning keeps the best candidates, which is no sample
+        raised = t > 0 and ring.flags[(t - 1) % len(ring.steps)] & FEW_PARTICLES != 0
+        few = _compare_halves(f, ring, t) > (_AGREED if raised else settings.most_disagreement)
+        few |= f.totals[EFFECTIVE_SIZE] < _FEWEST_EFFECTIVE
         ring.flags[row] |= FEW_PARTICLES * few
-    ring.flags[row] |= MISFIT * _check_fit(f, ring.steps[row], t, fresh, share, parents)
+    ring.flags[row] |= MISFIT * _check_fit(f, ring.steps[row], t, fresh, share, evidence)
 
 
 @kernel
@@ -59,6 +72,14 @@ def mark(flags: np.ndarray, first: int, count: int, out: np.ndarray) -> None:
             alarms |= FEW_PARTICLES * (next_few - t <= _HINDSIGHT)
             alarms |= MISFIT * (next_misfit - t <= _HINDSIGHT)
             out[t - first, ALARMS, 0] = alarms | int(out[t - first, ALARMS, 0])
+
+
+@callee
+def spread_out(particles: np.ndarray, count: int, some: np.ndarray) -> None:
+    """Take particles evenly from the first `count`. Ignoring their weights errs towards silence."""
+    for field in range(len(particles)):
+        for j in range(REPLICAS):
+            some[field, j] = particles[field, (2 * j + 1) * count // (2 * REPLICAS)]
 
 
 @callee
@@ -116,20 +137,17 @@ def _moments(values: np.ndarray, weights: np.ndarray, origin: float) -> tuple[fl
 
 @callee
 def _check_fit(
-    f: Filter, step: np.ndarray, t: int, fresh: bool, share: float, parents: np.ndarray
+    f: Filter, step: np.ndarray, t: int, fresh: bool, share: float, evidence: float
 ) -> bool:
-    """The replicas' parents are taken without their weights, which errs towards silence."""
-    reading = step[reading_in(f.table)]
+    reading, parents = step[reading_in(f.table)], f.parents
     some, replicas = f.replicas[: len(parents)], f.replicas[len(parents) :]
-    for field in range(len(parents)):
-        for j in range(REPLICAS):
-            some[field, j] = parents[field, (2 * j + 1) * len(f.log_weights) // (2 * REPLICAS)]
+    spread_out(parents, len(f.log_weights), some)
     key = derive(f.seed[0], t, REPLICATE)
     call(f.table.settings[0].replicate, f.table, (step, fresh, key, some, replicas))
-    alarm = is_misfit(reading, replicas, f.misfits)
-    for k in range(len(reading) if share < _WILD_SHARE else 0):  # the cloud went after one reading
+    wild = share < _WILD_SHARE
+    for k in range(len(reading) if wild else 0):
         low, high = np.inf, -np.inf
         for value in replicas[k]:
             low, high = value if value < low else low, value if value > high else high
-        alarm |= max(low - reading[k], reading[k] - high) > _WILD * (high - low) > 0
-    return alarm
+        evidence += log(high - low) if reading[k] == reading[k] and high > low else 0.0
+    return is_misfit(reading, replicas, f.misfits) or (wild and evidence < _WILD)

@@ -7,7 +7,7 @@ import numpy as np
 from streamsmc.smc.table import Table
 
 # In `totals`, after those of `health`: whether any reading has come, and the running mean of the
-# share of the particles that a reading leaves effective.
+# log of the share of the particles that a reading leaves effective.
 OBSERVED, USUAL_SHARE = 4, 5
 # What each random key is for. Other modules' purposes start at 100.
 SELECT, DRAW, LOOK, REPLICATE, MOVE, RESCUE = range(6)

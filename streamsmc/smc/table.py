@@ -62,7 +62,7 @@ SETTINGS = np.dtype(
         ("metropolis", "i8"),  # the most Metropolis steps for one draw of the backward sweep
         ("unguided", "f8"),  # the share of the plain weights in the auxiliary filter's chances
         *[(name, "i8") for name in ("moves", "observation_size")],
-        *[(name, "f8") for name in ("resample_below", "tail", "least_share")],
+        *[(name, "f8") for name in ("resample_below", "tail", "least_share", "most_disagreement")],
     ]
 )
 

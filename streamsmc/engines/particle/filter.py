@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.engine import Options
+from streamsmc.core.ring import RESAMPLED
+from streamsmc.core.snapshots import Arrays, Stored
 from streamsmc.engines.particle import kernels
 from streamsmc.engines.particle.rejection import reject
 from streamsmc.engines.particle.rescue import rescue
@@ -12,12 +14,24 @@ from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.records import flatten
 from streamsmc.smc.backward import MOST_STEPS
-from streamsmc.smc.engine import SequentialMonteCarlo
+from streamsmc.smc.engine import SequentialMonteCarlo, add_monitor
 from streamsmc.smc.state import Filter
 from streamsmc.smc.table import UNCOMPILED, Table, enter
 
 
+def _note_resampling(engine: "ParticleFilter", stored: Stored) -> Arrays:
+    """Version 1 told from the ancestors whether they were drawn by the weights alone."""
+    arrays, options = add_monitor(engine, stored), engine.options
+    if not (options.filter == "auxiliary" or options.moves or engine.compiled.has("predictive")):
+        arrays["flags"][(arrays["ancestors"] != np.arange(options.particles)).any(axis=1)] = (
+            RESAMPLED
+        )
+    return arrays
+
+
 class ParticleFilter(SequentialMonteCarlo):
+    migrations = (_note_resampling,)
+
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.compiled = model, CompiledModel(model)
         outline = self.compiled.outline

@@ -23,11 +23,12 @@ from streamsmc.engines.particle.kernels import (
 )
 from streamsmc.math import exp, log, sqrt
 from streamsmc.math.arrays import assign
+from streamsmc.math.bits import where
 from streamsmc.math.compiling import allocating_callee, callee
 from streamsmc.math.random import derive, generator
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.kernels import run
-from streamsmc.smc.forward import FEWEST_RESCUED, YOUNG
+from streamsmc.smc.forward import FEWEST_RESCUED, YOUNG, reweigh
 from streamsmc.smc.resampling import effective_size, gather
 from streamsmc.smc.selection import resample_halves
 from streamsmc.smc.state import OBSERVED, RESCUE, Candidates, Filter
@@ -36,7 +37,7 @@ from streamsmc.smc.table import Table, count_missing, reading_in
 # The rows of the table's constants: whether each component can be moved, and, in the first column,
 # whether the clouds before this step may be replaced.
 MOVABLE, MAY_REWRITE = range(2)
-_MOST_STAGES, _MOST_MOVES, _ACCEPTANCE = 150, 20, 0.3
+_MOST_STAGES, _MOST_MOVES, _ACCEPTANCE, _LEAST_RISE = 150, 20, 0.3, 1e-40
 
 
 @callee
@@ -109,9 +110,9 @@ def _temper(
             -log(n) if starts and length == 1 else c.priors[i],
         )
 
-    power, evidence, reach = 0.0, 0.0, 1.7 / sqrt(length * size)
+    power, rise, evidence, reach = 0.0, _LEAST_RISE, 0.0, 1.7 / sqrt(length * size)
     for stage in range(_MOST_STAGES):
-        rise = _largest_rise(log_weights, columns[-2], 1 - power, c.spare, weights)
+        rise = _largest_rise(log_weights, columns[-2], rise / 4, 1 - power, c.spare, weights)
         power = 1.0 if rise == 1 - power else power + rise
         evidence += _reweigh(log_weights, columns[-2], rise, c.spare, weights)
         if not COLLAPSE <= evidence < np.inf:
@@ -122,7 +123,7 @@ def _temper(
         for turn in range(min(2 + 2 * length * size, _MOST_MOVES)):
             _offer(table, derive(key, stage, 2 * turn + 1), reach, size, columns, others)
             _score(table, ring, first, t, starts, others, columns)
-            taken = _accept(derive(key, stage, 2 * turn + 2), power, others, columns)
+            taken = _accept(derive(key, stage, 2 * turn + 2), power, others, columns, weights)
             reach = min(reach * exp(2 * (taken - _ACCEPTANCE)), 1.0)
         if power == 1:
             break
@@ -162,8 +163,9 @@ def _score(
         for i in range(n):
             priors[i] += terms[i]
         for field in range(at, at + size):
+            values, others = columns[field], fallback[field]
             for i in range(n):
-                columns[field, i] = columns[field, i] if priors[i] > -np.inf else fallback[field, i]
+                values[i] = where(priors[i] > -np.inf, values[i], others[i])
         if count_missing(table, step) < table.settings[0].observation_size:
             y = step[reading_in(table)]
             run(table.own[LIKELIHOOD], table.parameters, step, columns[at:], y, terms, k)
@@ -177,55 +179,64 @@ def _reweigh(
 ) -> float:
     for i in range(len(fits)):
         spare[i] = log_weights[i] + rise * fits[i]
-    return normalize(spare, weights)
+    return reweigh(spare, weights)
 
 
 @callee
 def _largest_rise(
-    log_weights: np.ndarray, fits: np.ndarray, most: float, spare: np.ndarray, weights: np.ndarray
+    log_weights: np.ndarray,
+    fits: np.ndarray,
+    least: float,
+    most: float,
+    spare: np.ndarray,
+    weights: np.ndarray,
 ) -> float:
     """The rise in the power that halves the effective size, by bisection on its logarithm."""
-    low, high = -100.0, 0.0
-    _reweigh(log_weights, fits, most * exp(low), spare, weights)
-    wanted = effective_size(weights) / 2
-    for turn in range(10):
-        middle = (low + high) / 2 if turn else high
-        _reweigh(log_weights, fits, most * exp(middle), spare, weights)
-        if effective_size(weights) < wanted:
-            high = middle
-        elif turn:
-            low = middle
-        else:
-            return most
-    return most * exp(low)
+    _reweigh(log_weights, fits, _LEAST_RISE, spare, weights)
+    wanted, rise = effective_size(weights) / 2, most
+    while most > 1.3 * least:
+        _reweigh(log_weights, fits, rise, spare, weights)
+        least, most = (least, rise) if effective_size(weights) < wanted else (rise, most)
+        rise = sqrt(least * most)
+    return min(least, most)
 
 
 @callee
 def _offer(
     table: Table, key: int, reach: float, size: int, columns: np.ndarray, offers: np.ndarray
 ) -> None:
-    """Each path's two partners are from its own half of the cloud."""
+    """A path's two partners are a random way further round its own half of the cloud."""
     assign(offers, columns)
-    half = columns.shape[1] // 2
-    for i in range(columns.shape[1]):
-        start, count = (0, half) if i < half else (half, columns.shape[1] - half)
-        rng = generator(key, i)
-        one, other = start + np.int64(rng.below(count)), start + np.int64(rng.below(count))
+    rng, half = generator(key, 0), columns.shape[1] // 2
+    for start, count in ((0 * half, half), (half, columns.shape[1] - half)):
         scale = reach * (0.5 + rng.uniform())
-        for at in range(size, len(columns) - 3, size):
-            for k in range(size):
-                difference = columns[at + k, one] - columns[at + k, other]
-                offers[at + k, i] += scale * table.constants[MOVABLE, k] * difference
+        for sign in (scale, -scale):
+            shift = 1 + np.int64(rng.below(count - 1))
+            for field in range(size, len(columns) - 3):
+                share = sign * table.constants[MOVABLE, field % size]
+                own, offered = columns[field, start:], offers[field, start:]
+                _add(offered[: count - shift], share, own[shift:], own)
+                _add(offered[count - shift : count], share, own, own[count - shift :])
 
 
 @callee
-def _accept(key: int, power: float, offers: np.ndarray, columns: np.ndarray) -> float:
+def _add(target: np.ndarray, share: float, partners: np.ndarray, own: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += share * (partners[i] - own[i])
+
+
+@callee
+def _accept(
+    key: int, power: float, offers: np.ndarray, columns: np.ndarray, odds: np.ndarray
+) -> float:
     """Take each offer by Metropolis's rule, and return the share that were taken."""
-    taken = 0
-    for i in range(columns.shape[1]):
-        odds = offers[-3, i] - columns[-3, i] + power * (offers[-2, i] - columns[-2, i])
-        if log(generator(key, i).uniform()) < odds:
-            taken += 1
-            for field in range(len(columns)):
-                columns[field, i] = offers[field, i]
-    return taken / columns.shape[1]
+    taken, priors, fits, new_priors, new_fits = 0, columns[-3], columns[-2], offers[-3], offers[-2]
+    for i in range(len(odds)):
+        coin = log(np.float32(generator(key, i).uniform()))
+        odds[i] = new_priors[i] - priors[i] + power * (new_fits[i] - fits[i]) - coin
+        taken += odds[i] > 0
+    for field in range(len(columns)):
+        kept, offered = columns[field], offers[field]
+        for i in range(len(odds)):
+            kept[i] = where(odds[i] > 0, offered[i], kept[i])
+    return taken / len(odds)

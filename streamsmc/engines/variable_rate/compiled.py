@@ -64,6 +64,7 @@ class Laws(NamedTuple):
 class CompiledKnots(Compiled):
     def __init__(self, model: Any) -> None:
         super().__init__(model, outline)
+        self.spreads = self.outline.spreads.copy()  # a model that finds its own pace changes them
         self.width = len(flatten(self.outline.knot))
         self.observation_size = self.outline.observation_size
         self.step_size = INPUTS + len(self.outline.input_names) + self.observation_size
@@ -78,7 +79,7 @@ class CompiledKnots(Compiled):
         loops["looks_ahead"] = self.outline.looks_ahead
         loops["continuous_time"] = self.outline.continuous_time
         spare = np.empty(scratch + self.width + len(self.outline.names))
-        return Laws(loops, self.parameters, self.outline.spreads, origin, spare)
+        return Laws(loops, self.parameters, self.spreads, origin, spare)
 
     def shapes(self) -> tuple:
         return self.outline.input_names, self.outline.observation, self.outline.knot.value

@@ -6,16 +6,22 @@ import numpy as np
 
 from streamsmc.core.engine import ALARMS, Options, new_summaries
 from streamsmc.core.refusals import restrict
+from streamsmc.core.snapshots import Arrays, Stored
 from streamsmc.engines.variable_rate import backward
 from streamsmc.engines.variable_rate.backward import Chains
 from streamsmc.engines.variable_rate.filter import KnotFilter
 from streamsmc.engines.variable_rate.stitching import stitch
 from streamsmc.modeling.compiled import TIME
 from streamsmc.smc.draws import numpy_generator, resampled
+from streamsmc.smc.monitor import mark
 
 _ATTEMPTS = 4  # splices offered at each knot
 _READINGS_A_SWEEP = 4  # a trajectory gets the filter's number of moves for this many estimates
 _ENDS, _SPLICE, _REFINE, _STITCH = range(310, 314)
+
+
+def _add_alarms(engine: "KnotSmoother", stored: Stored) -> Arrays:
+    return stored.arrays | {k: np.zeros_like(engine.state[k]) for k in ("flags", "misfits")}
 
 
 class KnotSmoother(KnotFilter):
@@ -24,10 +30,13 @@ class KnotSmoother(KnotFilter):
     That happens when the filter starts again, and when knots come so thick that the tree is full.
     """
 
+    migrations = (_add_alarms,)
+
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         options = restrict(options, "a variable-rate model")
         self.method = options.method
         super().__init__(model, options, seed)
+        self.misfits = np.zeros(self.observation_size)
         self.sealed, self.drawn = np.zeros((2, 1), np.int64)  # paths exist up to step `drawn`
         self.summaries = np.zeros((options.capacity, ALARMS, len(self.names)))
         self.realisations = np.zeros((options.capacity, options.paths, len(self.names)))
@@ -35,7 +44,7 @@ class KnotSmoother(KnotFilter):
 
     @property
     def state(self) -> dict[str, np.ndarray]:
-        own = ("sealed", "drawn", "summaries", "realisations", "path_ends")
+        own = ("sealed", "drawn", "summaries", "realisations", "path_ends", "flags", "misfits")
         return super().state | {name: getattr(self, name) for name in own}
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
@@ -46,6 +55,7 @@ class KnotSmoother(KnotFilter):
             self._summarize(start, end, count, out[start - first : end - first])
         if start < stop == count:  # the newest estimate is the filter's, which needs no sampling
             out[-1] = self.summarize_cloud(self.steps(end, count)[0], self.cloud, self.weights)
+        mark(self.flags, first, count, out)
         return out
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options, new_summaries
+from streamsmc.core.engine import ALARMS, Options, new_summaries
 from streamsmc.core.health import (
     COLLAPSES_IN_A_ROW,
     EFFECTIVE_SIZE,
@@ -15,6 +15,7 @@ from streamsmc.core.health import (
     new_totals,
     tally,
 )
+from streamsmc.core.reliability import LOST_TRACK
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.variable_rate import forward
 from streamsmc.engines.variable_rate.compiled import CompiledKnots, Laws
@@ -57,6 +58,8 @@ class KnotFilter:
         self.begun = np.zeros(1, np.int64)  # the step of the first knot
         self.settled = np.zeros(1, np.bool_)  # whether that knot is there to stay
         self.paced = np.array([not hasattr(model, "paced")])
+        # The alarms of each step held. `misfits` stays empty unless readings are to be checked.
+        self.flags, self.misfits = np.zeros(self.held, np.uint8), np.zeros(0)
         self.work = workspace(compiled.width, compiled.step_size)
 
     @property
@@ -67,7 +70,7 @@ class KnotFilter:
         found = {name: getattr(self, name) for name in own} | tree
         if hasattr(self.model, "paced"):
             found |= {"paced": self.paced, "parameters": self.compiled.parameters}
-            found["spreads"] = self.compiled.outline.spreads
+            found["spreads"] = self.compiled.spreads
         return found
 
     @property
@@ -81,6 +84,7 @@ class KnotFilter:
             "links": self.options.method == "backward" or self.options.paths,
             "readings": self.compiled.outline.looks_ahead or self.options.paths,
             "moves": self.moves,
+            "simulate": len(self.misfits),
         }
         return self.compiled.laws(self.origin, self.held, *filter(wanted.get, wanted))
 
@@ -145,6 +149,7 @@ class KnotFilter:
             renew(self.laws, recent, self.cloud, self.key(count, _RENEW))
             if len(summaries):
                 summaries[taken - 1] = self.summarize_cloud(recent[-1], self.cloud, self.weights)
+                summaries[taken - 1, ALARMS, 0] = self.flags[(count - 1) % self.held]
         return taken, reason
 
     def _store(self, steps: np.ndarray) -> None:
@@ -177,7 +182,7 @@ class KnotFilter:
             return
         compiled = CompiledKnots(model)
         self.compiled.parameters[:] = compiled.parameters
-        self.compiled.outline.spreads[:] = compiled.outline.spreads
+        self.compiled.spreads[:] = compiled.spreads
         if self.settled[0]:
             self.totals[LOG_LIKELIHOOD] = 0.0
             self._repeat(self.steps(count - HISTORY, count).copy(), count)
@@ -201,6 +206,8 @@ class KnotFilter:
             self._repeat(again, t)
             totals[COLLAPSES_IN_A_ROW] = 0
         self._force(step, summaries)
+        self.flags[t % self.held] |= LOST_TRACK
+        summaries[:1, ALARMS, 0] = self.flags[t % self.held]
         totals[EFFECTIVE_SIZE] = self.totals[EFFECTIVE_SIZE]
         self.totals[:] = totals  # the steps taken again have been counted already
 
@@ -233,7 +240,7 @@ class KnotFilter:
         whole = (address_of(options.resampling), self.observation_size)
         settings = np.array([(*whole, options.resample_below, options.tail)], forward.SETTINGS)
         arrays = (self.seed, self.totals, self.cloud, self.log_weights, self.weights, states)
-        return forward.Filter(settings, *arrays)
+        return forward.Filter(settings, *arrays, self.flags, self.misfits)
 
 
 def draw_first(

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsmc.core.engine import ALARMS
 from streamsmc.core.health import COLLAPSE, EFFECTIVE_SIZE, tally
+from streamsmc.core.reliability import MISFIT
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.variable_rate.compiled import Laws
 from streamsmc.engines.variable_rate.segments import (
@@ -23,16 +25,17 @@ from streamsmc.engines.variable_rate.tree import Tree, grow, room
 from streamsmc.math import log
 from streamsmc.math.arrays import borrow
 from streamsmc.math.bits import to_bits
-from streamsmc.math.compiling import kernel
+from streamsmc.math.compiling import allocating_callee, kernel
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.compiled import INDEX, TIME
 from streamsmc.modeling.kernels import run
+from streamsmc.smc.monitor import REPLICAS, is_misfit, spread_out
 from streamsmc.smc.resampling import effective_size, resample
 
 # What `advance` stopped for.
 FINISHED, FULL, COLLAPSED, RESAMPLED = range(4)
-_EXTEND, _SELECT = 300, 301
+_EXTEND, _SELECT, _REPLICATE = 300, 301, 320
 MOST_KNOTS = 100_000  # between two steps of a prediction or a simulation
 
 SETTINGS = np.dtype(
@@ -49,6 +52,8 @@ class Filter(NamedTuple):
     log_weights: np.ndarray  # normalised
     weights: np.ndarray
     states: np.ndarray  # scratch, [component, particle]
+    flags: np.ndarray  # a ring of each step's alarms
+    misfits: np.ndarray  # see `smc.monitor`
 
 
 @kernel
@@ -79,12 +84,17 @@ def advance(
                 f.log_weights[i], f.weights[i] = gains[i] - evidence, f.states[1, i]
             tally(f.totals, evidence)
         size = f.totals[EFFECTIVE_SIZE] = effective_size(f.weights)
+        misfit = len(f.misfits) > 0 and _is_misfit(
+            f, laws, step, y, derive(f.seed[0], t, _REPLICATE)
+        )
+        alarms = f.flags[t % len(f.flags)] = MISFIT * misfit
         if size < settings.resample_below * count or settings.resample_below == 1:
             _resample(f, tree, derive(f.seed[0], t, _SELECT))
             return row + 1, RESAMPLED
         if len(summaries):
             describe(laws, step, f.cloud, f.states)
             summarize(f.states, f.weights, settings.tail, summaries[row])
+            summaries[row, ALARMS, 0] = alarms
     return len(steps), FINISHED
 
 
@@ -102,6 +112,15 @@ def _extend(f: Filter, laws: Laws, tree: Tree, time: float, t: int) -> bool:
             draw_next(laws, segment, derive(key, i, to_bits(segment[0, 0])))
             write_segment(f.cloud, i, segment)
     return True
+
+
+@allocating_callee
+def _is_misfit(f: Filter, laws: Laws, step: np.ndarray, y: np.ndarray, key: int) -> bool:
+    segments = f.cloud.reshape(-1, len(f.weights))
+    some, replicas = np.empty((len(segments), REPLICAS)), np.empty((len(y), REPLICAS))
+    spread_out(segments, len(f.weights), some)
+    run(laws.loops[0].observe, laws.parameters, step, some, replicas, replicas[0], key)
+    return is_misfit(y, replicas, f.misfits)
 
 
 @kernel
