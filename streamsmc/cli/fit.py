@@ -62,7 +62,10 @@ def fit(
     for field in dataclasses.fields(found.model):
         if field.init and (text := _toml(getattr(found.model, field.name))):
             click.echo(f"{field.name} = {text}")
-    if not found.converged:
+    if found.unmoved:
+        names = ", ".join(found.unmoved)
+        note(f"the fit could not move {names}; give better values with --set, or hold with --fixed")
+    elif not found.converged:
         note("the fit was still improving; raise --iterations")
     if found.collapses:
         note(f"the model cannot explain {found.collapses:,} of the readings")

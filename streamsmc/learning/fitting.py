@@ -3,6 +3,7 @@
 After a rough search, EM or gradient steps are repeated with Nesterov's momentum, because both crawl
 where the readings say little of the states. With particles the steps are noisy, so once they have
 stopped heading anywhere, the answer is the average of the last ones (Polyak and Juditsky, 1992).
+If `verdict` then finds a likelier point, Newton's method on the log-likelihood goes on from there.
 """
 
 import numbers
@@ -19,6 +20,7 @@ from streamsmc.learning.search import search
 from streamsmc.learning.series import Series, series_for
 from streamsmc.learning.space import Space
 from streamsmc.learning.updates import Direct, ExpectationMaximization, Gradient
+from streamsmc.learning.verdict import judge
 from streamsmc.math.random import resolve_seed
 from streamsmc.modeling.definition import check_model, require_plain
 from streamsmc.modeling.outline import outline
@@ -34,7 +36,9 @@ class Fit:
 
     `trace` maps "log_likelihood" and each learned parameter to an array with a row an iteration.
     The first row is the start, and the last is `model`. `converged` is False if the iterations ran
-    out first. `collapses` counts the readings that `model` cannot explain, which were left out.
+    out first, or if there are `unmoved` parameters: those that the readings say nothing of, and
+    those that could not be brought to their likeliest values. `collapses` counts the readings that
+    `model` cannot explain, which were left out.
     """
 
     model: Any
@@ -42,6 +46,7 @@ class Fit:
     converged: bool
     collapses: int
     trace: dict[str, np.ndarray] = field(repr=False)
+    unmoved: tuple[str, ...] = ()
 
 
 def fit(
@@ -98,9 +103,14 @@ def fit(
         update: Any = METHODS[method](series)
         if not update.applies(point):
             update = Direct(series, point)
-        point, converged = _converge(series, update, point, iterations, trace)
+        spare = iterations // 10  # for Newton's method, should the steps crawl or stop short
+        point, converged = _converge(series, update, point, iterations - spare, trace)
+        unmoved, better = judge(series, point) if converged else ((), point)
+        if better is not None and spare:
+            point, converged = _converge(series, Direct(series, better), better, spare, trace)
+            unmoved = judge(series, point).unmoved if converged else ()
         trace.add(point, series.log_likelihood(point))
-    return trace.result(converged, series.collapses)
+    return trace.result(converged and not unmoved, series.collapses, unmoved)
 
 
 def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
@@ -191,7 +201,7 @@ class _Trace:
             line = f"{stage}: log-likelihood {height:.8g}"
             print(f"\r{line:50}" if self.live else f"{line}\n", end="", file=sys.stderr, flush=True)
 
-    def result(self, converged: bool, collapses: int) -> Fit:
+    def result(self, converged: bool, collapses: int, unmoved: tuple[str, ...]) -> Fit:
         trace = {name: [getattr(model, name) for model in self.models] for name in self.space.names}
         arrays = {k: np.array(v) for k, v in ({"log_likelihood": self.heights} | trace).items()}
-        return Fit(self.models[-1], self.heights[-1], converged, collapses, arrays)
+        return Fit(self.models[-1], self.heights[-1], converged, collapses, arrays, unmoved)

@@ -42,6 +42,10 @@ class Space:
     def __len__(self) -> int:
         return len(self.curved)
 
+    def owner(self, coordinate: int) -> str:
+        """The parameter that a coordinate belongs to."""
+        return next(n for n, s in zip(self.names, self._slices, strict=True) if coordinate < s.stop)
+
     def encode(self, values: Mapping[str, Any], model: Any = None) -> np.ndarray:
         """The point for these values, or else the model's. It is infinite beyond a bound."""
         found = (values.get(name, getattr(model or self.origin, name)) for name in self.names)

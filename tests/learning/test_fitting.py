@@ -87,7 +87,7 @@ def test_readings_that_nothing_explains():
     ys = WALK.copy()
     ys[50] = 1e12
     found = smc.fit(LocalLevel(), ys, particles=200, seed=1)
-    assert found.collapses == 1 and found.model.r < 30000
+    assert found.collapses == 1 and 8000 < found.model.r < 30000
     with pytest.raises(ValueError, match="no parameters were found"):
         smc.fit(
             LocalLevel(1, 1), 1e3 * WALK, bounds={"r": (0, 2)}, fixed=["q"], particles=50, seed=1
@@ -232,3 +232,42 @@ def test_a_transition_with_a_noiseless_part(particles):
 def test_mistakes_are_named(options, text):
     with pytest.raises(ValueError, match=text):
         smc.fit(**{"model": Level(), "ys": WALK} | options)
+
+
+@smc.model
+class Pushed:
+    """A walk with next to no noise, pushed by a constant and by an input."""
+
+    drift: float = 0.5
+    gain: float = 1.0
+    jitter: float = 1e-6
+
+    input_names = ("force",)
+    fixed_parameters = ("jitter",)
+
+    def initial(self):
+        return smc.Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return smc.Normal(x + self.drift + self.gain * step.inputs[0], self.jitter)
+
+    def observation(self, x, step):
+        return smc.Normal(x, 1.0)
+
+
+def test_a_parameter_with_no_effect_is_not_called_converged():
+    ys = smc.simulate(Pushed(), 50, inputs=np.zeros(50), seed=1)[1]
+    found = smc.fit(Pushed(), ys, inputs=np.zeros(50))
+    assert found.unmoved == ("gain",) and not found.converged
+
+
+@pytest.mark.parametrize("jitter", [1e-6, 1e-9])
+def test_parameters_that_the_states_pin_down_still_reach_the_top(jitter):
+    force = 1 + 0.2 * np.sin(np.arange(300) / 40)
+    ys = smc.simulate(Pushed(0.3, 2.0), 300, inputs=force, seed=1)[1]
+    found = smc.fit(Pushed(jitter=jitter), ys, inputs=force)
+    # With no noise in the walk, this is a regression whose intercept has a prior.
+    terms = np.c_[np.ones(300), np.arange(300), force.cumsum() - force[0]]
+    best = np.linalg.solve(terms.T @ terms + np.diag([1, 0, 0]), terms.T @ ys[:, 0])[1:]
+    assert found.converged and not found.unmoved
+    np.testing.assert_allclose([found.model.drift, found.model.gain], best, atol=2e-3)

@@ -118,9 +118,9 @@ def test_online_em_uses_a_closed_form_that_fits(monkeypatch):
 def test_one_wild_reading_is_not_learned_from():
     ys = smc.simulate(LocalLevel(1500, 15000), 240, seed=1)[1]
     ys[150] = 1e9
-    smoother = learner(LocalLevel(1500, 15000), True)
+    smoother = learner(LocalLevel(1500, 5000), True)
     smoother.extend(ys)
-    assert smoother.model.r < 30000
+    assert 8000 < smoother.model.r < 30000
 
 
 @METHODS
