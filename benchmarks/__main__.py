@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-NAMES = ["speed", "overheads", "methods", "nbody", "marginalized", "sensor", "learning", "speech"]
+NAMES = ["speed", "overheads", "calibration", "gaussian", "methods", "nbody", "marginalized"]
+NAMES += ["sensor", "learning", "speech"]
 NAMES += ["beats", "files", "daemon", "clients", "shards", "capacity", "faults", "soak", "fuzz"]
 
 failed = []

@@ -85,7 +85,8 @@ def measure(model, ys, particles, block, repeats):
     for seed in range(repeats):
         lag = 20 if block else 0
         options = {"lag": lag, "block": block or 1, "particles": particles, "interval": None}
-        smoother, start = smc.Smoother(model, seed=seed, **options), time.process_time()
+        smoother = smc.Smoother(model, method="backward", seed=seed, **options)
+        start = time.process_time()
         found = smc.Estimates.concatenate([smoother.extend(ys), smoother.flush()])
         seconds.append(time.process_time() - start)
         totals.append(smoother.log_likelihood)

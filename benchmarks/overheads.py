@@ -23,7 +23,9 @@ AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
 def work(length=500, particles=1000, lag=5, streams=1, threads=1):
     def stream(seed):
-        smoother = smc.Smoother(Growth(), lag=lag, particles=particles, seed=seed)
+        smoother = smc.Smoother(
+            Growth(), lag=lag, method="backward", particles=particles, seed=seed
+        )
         for start in range(0, length, 100):
             smoother.extend(YS[start : start + 100])
 
@@ -32,7 +34,7 @@ def work(length=500, particles=1000, lag=5, streams=1, threads=1):
 
 
 def filtering():
-    smoother = smc.Smoother(Growth(), lag=0, interval=None)
+    smoother = smc.Smoother(Growth(), lag=0, method="backward", interval=None)
     return lambda: smoother.extend(YS[:2000])
 
 
@@ -60,7 +62,7 @@ def rows():
     yield "16 streams at lag 5: speed on two threads over one", threads
     use_one_core()
 
-    smoother, values = smc.Smoother(Growth(), lag=0), YS[:2000].tolist()
+    smoother, values = smc.Smoother(Growth(), lag=0, method="backward"), YS[:2000].tolist()
     pushed = time_ratio(lambda: [smoother.push(y) for y in values], lambda: smoother.extend(values))
     yield "Time of `push` over `extend`, lag 0", pushed
     start, least = script(FIRST_ESTIMATE)[0], script(ONE_FUNCTION)[0]

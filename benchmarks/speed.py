@@ -39,7 +39,8 @@ def measure(library, name, method, particles, ys):
         if library in NUMBA:
             means.append(NUMBA[library](ys[:, 0], particles, len(means)))
         elif method == "filter":
-            means.append(smc.Smoother(MODELS[name], lag=0, **options).extend(ys).mean)
+            smoother = smc.Smoother(MODELS[name], lag=0, method="backward", **options)
+            means.append(smoother.extend(ys).mean)
         else:
             means.append(smc.smooth(MODELS[name], ys, method=method, **options).mean)
 

@@ -68,7 +68,7 @@ class Smoother:
         *,
         lag: int | str | timedelta,
         block: int = 1,
-        method: str = "backward",
+        method: str = "auto",
         particles: int | None = None,
         seed: int | None = None,
         interval: float | None = 0.9,

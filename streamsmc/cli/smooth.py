@@ -73,7 +73,7 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
 )
 @click.option("--block", type=int, metavar="B", help="Estimates made final by one backward pass.")
 @click.option("--max-lag", type=int, help="The most rows that a duration or auto may span.")
-@click.option("--method", metavar="M", help="How to smooth. [default: backward]")
+@click.option("--method", metavar="M", help="How to smooth. [default: auto]")
 @click.option("--particles", type=int, metavar="N", help="[default: the model's]")
 @click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
 @click.option(

@@ -6,9 +6,10 @@ import numpy as np
 
 from streamsmc.core.bridges import Course, EmpiricalBridge, Spans
 from streamsmc.core.grid import Grid, seconds_of
-from streamsmc.engines.exact.linearization import LinearLaw, is_gaussian, linear_law, linearize
+from streamsmc.engines.gaussian.laws import is_gaussian
+from streamsmc.engines.gaussian.linearity import is_linear
+from streamsmc.engines.gaussian.transitions import linear_transitions
 from streamsmc.engines.particle.simulation import simulate
-from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME, CompiledModel
 
 _TRIAL_STEPS = 200
@@ -27,11 +28,8 @@ def grid_for(smoother: Any, every: Any, interval: float | None, learns: bool) ->
         )
     if not (hasattr(model, "_engine") or smoother.input_names or learns):
         compiled = CompiledModel(model)
-        law = compiled.outline.laws.get("transition")
-        if law is not None and is_gaussian(law):
-            bridge = LinearBridge(linear_law(compiled, "transition"), smoother.observation_size)
-            if bridge.is_linear:
-                return Grid(seconds, interval, bridge, courses)
+        if is_gaussian(compiled.outline.laws["transition"]) and is_linear(model, "transition"):
+            return Grid(seconds, interval, LinearBridge(compiled), courses)
     return Grid(seconds, interval, EmpiricalBridge(courses), courses)
 
 
@@ -52,23 +50,17 @@ class LinearBridge:
     between components are not known here, and it is kept no less than that at the ends.
     """
 
-    def __init__(self, law: LinearLaw, observation_size: int) -> None:
-        self._law, self._step_size = law, INPUTS + observation_size
+    def __init__(self, model: CompiledModel) -> None:
+        self._model, self._step_size = model, INPUTS + model.outline.observation_size
         self.state: dict[str, np.ndarray] = {}
-
-    @property
-    def is_linear(self) -> bool:
-        return self._transitions(np.ones(2), np.array([0.5, 1.0]), np.ones((2, self._law.size)))[3]
 
     def observe(self, times: np.ndarray, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
         return np.empty((len(times), 0))
 
     def between(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         (before, after), (early, late) = spans.means, spans.variances
-        ahead, first, first_noise, _ = self._transitions(
-            spans.time, spans.time - spans.start, before
-        )
-        expected, second, noise, _ = self._transitions(spans.end, spans.end - spans.time, ahead)
+        ahead, first, first_noise = self._transitions(spans.time, spans.time - spans.start, before)
+        expected, second, noise = self._transitions(spans.end, spans.end - spans.time, ahead)
         cross, whole = first_noise @ second.mT, second @ first
         noise = noise + second @ cross
         spread = np.sqrt(_diagonal(noise))
@@ -93,33 +85,10 @@ class LinearBridge:
 
     def _transitions(
         self, times: np.ndarray, lengths: np.ndarray, states: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         steps = np.full((len(times), self._step_size), np.nan)
         steps[:, INDEX], steps[:, TIME], steps[:, DT] = 1.0, times, lengths
-        means = np.empty(states.shape)
-        matrices, noises = np.empty((2, *states.shape, states.shape[1]))
-        linear = _linearize_each(self._law, steps, states.copy(), means, matrices, noises)
-        return means, matrices, noises, linear
-
-
-@kernel
-def _linearize_each(
-    law: LinearLaw,
-    steps: np.ndarray,
-    states: np.ndarray,
-    means: np.ndarray,
-    matrices: np.ndarray,
-    noises: np.ndarray,
-) -> bool:
-    all_linear = True
-    for row in range(len(steps)):
-        mean, matrix, noise, linear = linearize(law, steps[row], states[row])
-        all_linear &= linear
-        for i in range(len(mean)):
-            means[row, i] = mean[i]
-            for j in range(len(mean)):
-                matrices[row, i, j], noises[row, i, j] = matrix[i, j], noise[i, j]
-    return all_linear
+        return linear_transitions(self._model, steps, states)
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:

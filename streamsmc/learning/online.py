@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from streamsmc.core.engine import Options
+from streamsmc.engines.auto.ancestors import with_particle_method
 from streamsmc.engines.particle.engine import ParticleSmoother
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.liu_west import LiuWest
@@ -40,9 +41,6 @@ class LearningFilter(ParticleFilter):
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         settings = options.learn or {}
-        require_plain(model, "learn")
-        if options.method == "exact":
-            raise ValueError('learn needs particles, so method cannot be "exact"')
         super().__init__(model, options, seed)
         try:
             space = Space(model, settings["fixed"], settings["free"], settings["bounds"])
@@ -93,3 +91,9 @@ class LearningFilter(ParticleFilter):
 
 class LearningSmoother(ParticleSmoother, LearningFilter):
     """Any of the smoothing methods, on a filter that learns."""
+
+    def __init__(self, model: Any, options: Options, seed: int) -> None:
+        require_plain(model, "learn")
+        if options.method in ("exact", "gaussian"):
+            raise ValueError(f'learn needs particles, so method cannot be "{options.method}"')
+        super().__init__(model, with_particle_method(model, options), seed)

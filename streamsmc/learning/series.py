@@ -134,13 +134,13 @@ class KalmanSeries:
     def log_likelihood(self, point: np.ndarray) -> float:
         if not _put(self.space, point, self.compiled):
             return -np.inf
-        self._kalman.ring.totals[:] = self._kalman.ring.means[:] = 0.0
+        self._kalman.start(-1)
         try:
             self._kalman.filter(self.steps, _NO_SUMMARIES)
         except ModelError:
             return -np.inf
         found, _, overflows = self._kalman.health
-        return found if np.isfinite(self._kalman.ring.covs).all() and not overflows else -np.inf
+        return found if np.isfinite(self._kalman.ring.factors).all() and not overflows else -np.inf
 
     def noise(self, point: np.ndarray) -> float:
         return 0.0

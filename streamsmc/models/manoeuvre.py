@@ -5,6 +5,7 @@ from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.math import sqrt
 from streamsmc.modeling.continuous import Exponential, Normal, StudentT
 from streamsmc.modeling.definition import Step, positive
+from streamsmc.models.manoeuvre_regimes import ManoeuvreRegimes
 
 Motion = tuple[float, float, float, float, float, float]
 Axis = tuple[Normal, Normal, StudentT]
@@ -52,6 +53,11 @@ class Manoeuvre:
 
     def observation(self, motion: Motion, step: Step) -> tuple[Normal, Normal]:
         return Normal(motion[0], self.noise), Normal(motion[3], self.noise)
+
+    def _stand_in(self) -> ManoeuvreRegimes | None:
+        """What `method="auto"` runs. A subclass may have other laws, so it has none."""
+        same = type(self) is Manoeuvre
+        return ManoeuvreRegimes(**vars(self), slack=_SLACK) if same else None
 
     def _start(self, position: float, spread: float) -> Axis:
         return Normal(position, spread * self.noise), Normal(0.0, self.speed), self._thrust()

@@ -106,7 +106,7 @@ def rare_helper(self, x, step):
 def test_the_message_names_the_method_line_and_cause(transition, cause):
     model = smc.model(type("Faulty", (Base,), {"transition": transition}))()
     with pytest.raises(smc.ModelError, match=cause) as caught:
-        smc.smooth(model, [1.0, 2.0])
+        smc.smooth(model, [1.0, 2.0], method="backward" if transition is no_noise else "auto")
     message, line = str(caught.value).splitlines()
     assert message.startswith(f"{transition.__name__} (test_mistakes.py, line ")
     assert len(message) < 260

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy.interpolate import make_smoothing_spline
 
 import streamsmc as smc
@@ -23,11 +24,24 @@ def test_finds_the_acceleration_and_beats_the_best_constant_velocity_smoother():
     assert np.mean((found.mean[:, [2, 5]] - thrust) ** 2) < 0.15 * np.mean(thrust**2)
 
 
-def test_the_bands_hold_most_of_a_simulated_truth():
-    """Moves in one component at a time reach about 0.55 over a whole series."""
-    held = []
-    for seed in range(3):
-        states, ys = smc.simulate(Manoeuvre(), 60, seed=seed)
-        found = smc.smooth(Manoeuvre(), ys, seed=seed)
-        held.append(((found.lower <= states) & (states <= found.upper))[:, :6])
-    assert np.mean(held) > 0.75
+@pytest.mark.parametrize(("interval", "count"), [(1.0, 40), (10.0, 10)])
+@pytest.mark.slow
+def test_the_band_covers_what_it_says(interval, count):
+    """The standard error is 0.01. Sampling the knots covers about half of the first ten states."""
+    times, held, errors = interval * np.arange(count), [], []
+    for seed in range(100):
+        states, ys = smc.simulate(Manoeuvre(), times, seed=seed)
+        found = smc.smooth(Manoeuvre(), ys, times, particles=100, seed=seed)
+        held.append(((found.lower <= states) & (states <= found.upper))[:, :6].mean())
+        errors.append(((found.mean - states) / found.std)[:, [1, 4]])
+    assert 0.86 < np.mean(held) < 0.94
+    assert 0.8 < np.std(errors) < 1.25
+
+
+def test_a_knot_is_found_where_the_acceleration_changes():
+    times = np.arange(60.0)
+    ys = np.c_[0.2 * (times - 30.5).clip(0) ** 2, times]
+    found = smc.smooth(Manoeuvre(noise=0.3), ys, particles=100, seed=1)
+    assert found.names[-2:] == ("knot", "age")
+    assert smc.find_knots(found, probability=0.8).time == pytest.approx([30.5], abs=1)
+    assert found.mean[45, -1] == pytest.approx(14.5, abs=2)

@@ -1,0 +1,107 @@
+"""A model's three laws as tables, from which kernels can read a mean and a covariance."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache, wraps
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsmc.engines.gaussian.angles import periods_of, width_of
+from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.modeling.continuous import Exponential, Gamma, Laplace, Normal, StudentT, Uniform
+from streamsmc.modeling.discrete import Bernoulli, Poisson
+from streamsmc.modeling.laws import leaves
+from streamsmc.modeling.multivariate import MultivariateNormal
+from streamsmc.modeling.records import flatten, is_record
+
+ROLES = ("initial", "transition", "observation")
+INITIAL, TRANSITION, OBSERVATION = range(3)
+
+# The families of distribution whose moments have a formula. Those of any other are SAMPLED.
+POINT, NORMAL, VECTOR, STUDENT, LAPLACE, UNIFORM, GAMMA, EXPONENTIAL, POISSON, BERNOULLI = range(10)
+SAMPLED = 10
+_FAMILIES = {
+    Normal: NORMAL,
+    MultivariateNormal: VECTOR,
+    StudentT: STUDENT,
+    Laplace: LAPLACE,
+    Uniform: UNIFORM,
+    Gamma: GAMMA,
+    Exponential: EXPONENTIAL,
+    Poisson: POISSON,
+    Bernoulli: BERNOULLI,
+}
+
+# Its distribution has its fields from `field`, and covers `width` components from `first`.
+COMPONENT = np.dtype([(name, np.int64) for name in ("family", "field", "first", "width")])
+# Addresses of loops, or 0 for one that is not needed, and the numbers of components and fields.
+LAW = np.dtype([(name, np.int64) for name in ("fields", "draw", "density", "size", "field_count")])
+
+
+class Laws(NamedTuple):
+    parameters: np.ndarray
+    linear: np.ndarray  # [role]: whether the mean has been affine so far, and all else constant
+    table: np.ndarray  # [role] of LAW
+    components: np.ndarray  # [role, component] of COMPONENT
+    periods: np.ndarray  # [role, component]: a full turn of an angle, and otherwise 0
+
+
+def remembered(function: Callable) -> Callable:
+    """Cache a function of a model, since a daemon builds an engine of it for each stream."""
+    cached = lru_cache(maxsize=256)(function)
+
+    @wraps(function)
+    def call(model: Any, *arguments: Any) -> Any:
+        hashable = all(isinstance(value, Hashable) for value in vars(model).values())
+        return (cached if hashable else function)(model, *arguments)
+
+    return call
+
+
+@remembered
+def tabulate(source: Any, linear: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `table`, `components` and `periods` of a model's `Laws`."""
+    model, table = CompiledModel(source), np.zeros(len(ROLES), LAW)
+    shape = (len(ROLES), max(len(model.outline.names), model.outline.observation_size))
+    components, periods = np.zeros(shape, COMPONENT), np.zeros(shape)
+    for number, role in enumerate(ROLES):
+        law, entry = model.outline.laws[role], table[number]
+        found = _components(law)
+        components[number, : len(found)] = found
+        entry["size"], entry["field_count"] = len(found), len(flatten(law))
+        entry["fields"] = model.address("fields", role)
+        if SAMPLED in found["family"]:
+            entry["draw"] = model.address("draw", role)
+        if number == OBSERVATION and not is_gaussian(law):
+            entry["density"] = model.address("density_at", role)
+        if not linear[number]:
+            periods[number, : len(found)] = periods_of(model, role, locations_of(law))
+    return table, components, periods
+
+
+def is_gaussian(law: Any) -> bool:
+    return all(
+        _family(leaf) <= VECTOR or (_family(leaf) == STUDENT and leaf.df == np.inf)
+        for leaf in leaves(law)
+    )
+
+
+def locations_of(law: Any) -> np.ndarray:
+    """The field that holds each component's mean, or -1 if none does."""
+    components = _components(law)
+    family, place = components["family"], np.arange(len(components)) - components["first"]
+    return np.where(family <= LAPLACE, components["field"] + place + (family == STUDENT), -1)
+
+
+def _family(leaf: Any) -> int:
+    return _FAMILIES.get(type(leaf), SAMPLED) if is_record(leaf) else POINT
+
+
+def _components(law: Any) -> np.ndarray:
+    found: list[tuple[int, int, int, int]] = []
+    field = 0
+    for leaf in leaves(law):
+        width = width_of(leaf)
+        found += [(_family(leaf), field, len(found), width)] * width
+        field += len(flatten(leaf))
+    return np.array(found, COMPONENT)
