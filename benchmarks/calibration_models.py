@@ -56,11 +56,12 @@ class BearingsOnly:
     """The observer's position comes as inputs."""
 
     q: float = 0.01
+    spread: float = 30.0
 
     input_names = ("east", "north")
 
     def initial(self):
-        east, north = smc.Normal(100.0, 30.0), smc.Normal(100.0, 30.0)
+        east, north = smc.Normal(100.0, self.spread), smc.Normal(100.0, self.spread)
         return east, smc.Normal(0.0, 0.5), north, smc.Normal(0.0, 0.5)
 
     def transition(self, x, step):
@@ -294,6 +295,7 @@ CASES = {
     "manoeuvre": Case(Manoeuvre(), components=6, methods=("auto",)),
     "bearings across the cut": Case(RangeBearing(east=-200.0, north=0.0, spread=20.0)),
     "prior around the radar": Case(RangeBearing(east=0.0, north=0.0, spread=1000.0)),
+    "bearings only, prior around it": Case(BearingsOnly(0.05, 150.0), observer),
     "compass, outliers": Case(Compass(east=0.0, north=300.0)),
     "robot": Case(Robot()),
     "pendulum": Case(Pendulum()),

@@ -3,6 +3,7 @@
 The Gaussian smoother sleeps, at no cost, until the particles' two halves disagree. It then catches
 up from the journal, and both take in each reading. `lead` is a running sum of how much better it
 forecasts them. It answers while that is not far below zero, and sleeps again when it is very far.
+If the particles are quite lost it may answer even from behind, but then says that it is unreliable.
 Every decision is made at a step, from the steps before, so cutting the stream changes nothing.
 """
 
@@ -13,20 +14,22 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.engine import ALARMS, MEAN, STD, Options, new_summaries
-from streamsmc.core.reliability import NOT_GAUSSIAN
+from streamsmc.core.reliability import LOST_TRACK, MISFIT, NOT_GAUSSIAN
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.auto.ancestors import particles_for
 from streamsmc.engines.auto.journal import STRIDE, Journal, follow
 from streamsmc.engines.gaussian.engine import GaussianSmoother
+from streamsmc.engines.gaussian.iteration import DEPTH
 from streamsmc.math.partials import Partial
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.errors import ModelError
 from streamsmc.smc import forward
 from streamsmc.smc.table import address
 
-_DISAGREEMENT = 0.3
+_FAILING, _LOST = 0.15, 0.5  # disagreements of the halves
 _MOST_A_READING, _MEMORY = 3.0, 0.99  # of `lead`
-_BEHIND, _HOPELESS, _MOST_LEAD = -5.0, -20.0, 20.0
+_BEHIND, _MOST_LEAD = -5.0, 20.0
+_CALM = 8  # steps without an alarm of its own, after which it may take over with no lead
 _RUN_UP = 160  # steps in the journal before those that may be pending
 _WIDENING = 2.0  # of a cloud that the Gaussian smoother starts from, which may be too narrow
 _REST = 256  # steps that it sleeps at least, once it has proved hopeless
@@ -54,10 +57,10 @@ class Handover:
         self.mode, self.alert_from, self.answered = np.zeros((3, 1), np.int64)
         # What it has added to the particles' log-likelihood and collapses, and has yet to add.
         self.lead, self.gained, self.spared, self.owed = np.zeros((4, 1))
-        self.alert_from[0] = 1
         # Ancestors soon run out, so without a density the particles never count as healthy.
         traces = sampler.method == "genealogy" and options.capacity > 2
-        self._threshold = -1.0 if traces else _DISAGREEMENT
+        self._threshold = -1.0 if traces else _FAILING
+        self.alert_from[0] = _CALM if traces else 1
 
     @property
     def method(self) -> str:
@@ -90,7 +93,10 @@ class Handover:
             steps, summaries = steps[done:], summaries[done:]
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        return self._answering.smooth(first, stop, count)
+        summaries = self._answering.smooth(first, stop, count)
+        if self.mode[0] == ANSWERING and self.lead[0] < _BEHIND:
+            summaries[:, ALARMS, 0] = summaries[:, ALARMS, 0].astype(int) | NOT_GAUSSIAN
+        return summaries
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         paths = self._answering.paths(first, stop, count)
@@ -141,20 +147,20 @@ class Handover:
             self.gaussian.start(first - 1, mean, _WIDENING * std)
         self.mode[0], self.lead[0], self.owed[0] = WATCHING, 0.0, 0.0
         for t in range(first, count):
-            if not self._compare(t):
+            if not self._compare(t, count - 1):
                 self._sleep(count + _REST)
                 return
 
     def _take_both(self, step: np.ndarray, summary: np.ndarray) -> None:
         t, collapses = int(step[0, INDEX]), self._extra_collapses()
         self._follow(step, summary, np.inf)
-        if not self._compare(t):
+        if not self._compare(t, t):
             self._sleep(t + _REST)
             return
         failing = self._disagreement(t) > self._threshold
         if self.lead[0] < _BEHIND:
-            self.mode[0] = WATCHING
-        elif failing and (self.lead[0] > -_BEHIND or not self._is_strained(t + 1)):
+            self.mode[0] = ANSWERING if self._is_lesser_evil(t, t) else WATCHING
+        elif failing and (self.lead[0] > -_BEHIND or self._is_calm(t)):
             self.mode[0] = ANSWERING
 
         if self.mode[0] == ANSWERING:
@@ -162,11 +168,11 @@ class Handover:
             self.spared[0] += self._extra_collapses() - collapses
             self.owed[0], self.answered[0] = 0.0, t + 1
             if len(summary):
-                summary[:] = self.gaussian.smooth(t, t + 1, t + 1)
+                summary[:] = self.smooth(t, t + 1, t + 1)
         elif not failing and t % _REST == 0:
             self._sleep(t)
 
-    def _compare(self, t: int) -> bool:
+    def _compare(self, t: int, now: int) -> bool:
         """Give the Gaussian smoother step t, and update `lead`. Returns False if it is hopeless."""
         row = t % len(self.journal.steps)
         try:
@@ -176,13 +182,18 @@ class Handover:
         gain = self.gaussian.evidence(t) - self.journal.evidence[row]
         self.owed[0] += gain if t >= self.answered[0] else 0.0
         lead = _MEMORY * self.lead[0] + min(max(gain, -_MOST_A_READING), _MOST_A_READING)
-        self.lead[0] = min(lead, _MOST_LEAD)
-        return lead > _HOPELESS
+        self.lead[0] = min(max(lead, -_MOST_LEAD), _MOST_LEAD)
+        return lead > -_MOST_LEAD or self._is_lesser_evil(t, now)
 
-    def _is_strained(self, count: int) -> bool:
-        """Whether the latest posteriors look far from Gaussian. It must then lead to take over."""
-        flags = self.gaussian.smooth(max(count - 4, 0), count, count)[:, ALARMS, 0]
-        return bool((flags.astype(int) & NOT_GAUSSIAN).any())
+    def _is_lesser_evil(self, t: int, now: int) -> bool:
+        """Whether the particles are lost now, and the Gaussian smoother at t is just cautious."""
+        return self._disagreement(now) > _LOST and not self._was_misled(t)
+
+    def _is_calm(self, t: int) -> bool:
+        return not (self.gaussian.alarms(t + 1, _CALM) or self._was_misled(t))
+
+    def _was_misled(self, t: int) -> bool:
+        return bool(self.gaussian.alarms(t + 1, DEPTH) & (MISFIT | LOST_TRACK))
 
     def _sleep(self, until: int) -> None:
         self.mode[0], self.alert_from[0] = ASLEEP, until

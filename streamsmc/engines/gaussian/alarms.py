@@ -7,9 +7,9 @@ that, a law that is still strained about the posterior shows that the posterior 
 
 import numpy as np
 
-from streamsmc.core.reliability import LOST_TRACK, MISFIT, NOT_GAUSSIAN
+from streamsmc.core.reliability import LOST_TRACK, MISFIT, NOT_GAUSSIAN, UNRELIABLE
 from streamsmc.engines.gaussian.stages import FLAGS, READING_STRAIN, TRANSITION_STRAIN
-from streamsmc.math.compiling import subroutine
+from streamsmc.math.compiling import kernel, subroutine
 
 _RATE, _CLIP = 0.05, 4.0  # of the running means, and of each score in them
 _MOST_EXCESS, _MOST_LEANING, _MOST_SCORE = 1.7, 0.85, 6.0
@@ -40,3 +40,11 @@ def alarms_of(notes: np.ndarray, t: int, count: int) -> int:
     for later in range(t + 1, min(t + _HINDSIGHT + 1, count)):
         flags |= int(notes[later % len(notes), FLAGS]) & (MISFIT | LOST_TRACK)
     return flags
+
+
+@kernel
+def recent_alarms(notes: np.ndarray, first: int, count: int) -> int:
+    flags = 0
+    for t in range(first, count):
+        flags |= alarms_of(notes, t, t + 1)
+    return flags & UNRELIABLE

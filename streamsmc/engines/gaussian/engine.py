@@ -10,6 +10,7 @@ from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.gaussian import iteration
+from streamsmc.engines.gaussian.alarms import recent_alarms
 from streamsmc.engines.gaussian.laws import ROLES, Laws, is_gaussian, tabulate
 from streamsmc.engines.gaussian.linearity import is_linear
 from streamsmc.engines.gaussian.recursions import Moments, new_work
@@ -92,6 +93,10 @@ class GaussianSmoother:
     def evidence(self, t: int) -> float:
         """The log density of a recent step's reading, given those before."""
         return self.history.notes[t % len(self.history.notes), EVIDENCE]
+
+    def alarms(self, count: int, steps: int) -> int:
+        """The flags that the latest of `count` steps have raised."""
+        return recent_alarms(self.history.notes, max(count - steps, 0), count)
 
     def kernels(self, emitted: int, count: int) -> Kernels | None:
         return self._kernels
