@@ -10,6 +10,8 @@ from hypothesis import settings
 from tests import brokers
 
 ROOT = Path(__file__).parent.parent
+# Quick runs still hold every engine, model and audio class to its pins and to `check_estimator`.
+ACCURACY_SUITES = [ROOT / "tests" / name for name in ("audio", "engines", "learning", "models")]
 NO_RECORDINGS = "the recordings are absent; STREAMSMC_DATA names their folder"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -46,9 +48,10 @@ def mosquitto(tmp_path):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make quick` leaves out what needs a server or the recordings, and what is marked slow."""
+    """`make quick` leaves out these, and whatever else is marked slow."""
     for item in items:
-        if {"broker", "mosquitto", "daemons", "data"} & set(item.fixturenames):
+        needs_more = {"broker", "mosquitto", "daemons", "site", "data"} & set(item.fixturenames)
+        if needs_more or any(map(item.path.is_relative_to, ACCURACY_SUITES)):
             item.add_marker(pytest.mark.slow)
 
 

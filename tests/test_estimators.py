@@ -15,6 +15,7 @@ from streamsmc import audio, models
 from streamsmc.core.engine import METHODS
 from streamsmc.models.registry import BUILT_IN
 from tests.audio.rhythms import drums
+from tests.streams import simulated
 from tests.toys import Swing
 
 
@@ -59,9 +60,10 @@ def test_discovery_finds_the_known_classes():
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_built_in_model(name):
-    smc.check_estimator(models.load(name))
+    model = models.load(name)
+    smc.check_estimator(model, *simulated(model, 30))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method(method):
-    smc.check_estimator(Swing(), method=method)
+    smc.check_estimator(Swing(), *simulated(Swing(), 16), method=method)
