@@ -95,8 +95,9 @@ def surface(folder):
 
 def test_the_surface_is_the_recorded_one(tmp_path):
     recorded, present = set(RECORD.read_text().splitlines()), surface(tmp_path)
-    assert not recorded - present, "these were public, and must keep working"
-    assert not present - recorded, "make these private, or add them to public_surface.txt"
+    gone, new = sorted(recorded - present), sorted(present - recorded)
+    assert not gone, f"these were public, and must keep working: {gone}"
+    assert not new, f"make these private, or add them to public_surface.txt: {new}"
 
 
 if __name__ == "__main__":

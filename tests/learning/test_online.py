@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -15,34 +14,20 @@ from streamsmc.learning.space import Space
 from streamsmc.learning.statistics import Statistics
 from streamsmc.models import Level, Volatility
 from tests.brokers import Client, wait_until
-from tests.contract import EstimatorChecks
 from tests.daemon.harness import OPTIONS, START, Daemon, payloads
 from tests.learning.cases import Autoregression, LocalLevel, steps_of
 from tests.oracles import assert_unbiased
+from tests.streams import simulated
 
 METHODS = pytest.mark.parametrize("method", ["gradient", "em", "liu-west"])
 SAMPLES = Path(__file__).parent / "samples"
 
 
-class Checks(EstimatorChecks):
-    model, length = Volatility(), 45
-
-    def series(self, count):
-        """Far enough from the model that the first review replaces its parameters."""
-        ys, times = super().series(count)
-        return 300 * ys, times
-
-
-class TestGradient(Checks):
-    options: ClassVar = {"learn": True}
-
-
-class TestEM(Checks):
-    options: ClassVar = {"learn": "em"}
-
-
-class TestLiuWest(Checks):
-    options: ClassVar = {"learn": "liu-west"}
+@METHODS
+def test_check_estimator(method):
+    """The readings are far enough from the model that the first review replaces its parameters."""
+    ys, times = simulated(Volatility(), 45)
+    smc.check_estimator(Volatility(), 300 * ys, times, learn=method)
 
 
 def learner(model, learn, particles=200):
