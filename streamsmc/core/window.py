@@ -12,6 +12,7 @@ from streamsmc.core.sliding import Kernels, slide
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
 
 _MOST_STEPS = 4096  # in one kernel, which Ctrl-C cannot interrupt
+_HARMLESS = bytes(flags for flags in range(256) if not flags & UNRELIABLE)
 
 
 class Window:
@@ -174,7 +175,8 @@ class Window:
             found.lower, found.upper = summaries[:, LOWER], summaries[:, UPPER]
         if self.diagnostics:
             self.diagnostics.add(found, self.count if first + len(times) <= self.count else None)
-        if not self._warned and np.count_nonzero(alarms) and (causes := alarms & UNRELIABLE).any():
+        if not self._warned and alarms.tobytes().translate(None, _HARMLESS):
+            causes = alarms & UNRELIABLE
             self._warned = True
             warn(self.engine.model, index[causes > 0][0], np.bitwise_or.reduce(causes))
         return found

@@ -6,11 +6,12 @@ orders of magnitude: the filter loses the state, and its gradients then mean not
 
 import numpy as np
 
-from streamsmc.core.health import COLLAPSE
+from streamsmc.core.health import COLLAPSE, EFFECTIVE_SIZE
 from streamsmc.learning.position import Position
 from streamsmc.learning.search import search
 from streamsmc.learning.series import ParticleSeries
 from streamsmc.smc.draws import resampled
+from streamsmc.smc.resampling import effective_size
 
 _SHORTEST, _LONGEST = 30, 200  # readings in a stretch
 _MANY_COLLAPSES = 10
@@ -89,5 +90,6 @@ class Review:
         position.move(found - position.point)
         slot = t % source.options.capacity
         source.ring.states[slot], source.ring.weights[slot] = series.last_cloud()
+        source.totals[EFFECTIVE_SIZE] = effective_size(source.ring.weights[slot])
         source.log_weights[:], source.ring.restarted[slot] = np.log(source.ring.weights[slot]), True
         return True

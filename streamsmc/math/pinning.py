@@ -33,12 +33,13 @@ def _pin(value: tuple) -> tuple[np.ndarray, int]:
 
 @intrinsic
 def pinned(typing: Any, example: Any, address: Any) -> Any:
-    """In a kernel, the value of a `Pin`. Nothing checks that `example` has its type."""
+    """In a kernel, the value of a `Pin`. Nothing checks that `example` has, or is, its type."""
+    kind = getattr(example, "instance_type", example)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.inttoptr(args[1], args[0].type.as_pointer()))
+        return builder.load(builder.inttoptr(args[1], context.get_value_type(kind).as_pointer()))
 
-    return example(example, address), emit
+    return kind(example, address), emit
 
 
 @intrinsic

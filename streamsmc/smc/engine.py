@@ -11,6 +11,7 @@ from streamsmc.core.ring import AFRESH, Ring, allocate, slot_of
 from streamsmc.core.sliding import Kernels
 from streamsmc.core.snapshots import Arrays, Migration, Stored
 from streamsmc.math.partials import Partial
+from streamsmc.math.pinning import Pin
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, INPUTS
 from streamsmc.smc import backward, diagnostics, forward
@@ -98,7 +99,7 @@ class SequentialMonteCarlo:
         return derive(self.seed[0], step, purpose)
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        while left := forward.advance(self.forward, self.ring, steps, summaries):
+        while left := forward.advance_pinned(self._pin.address, steps, summaries):
             self.add_rescue(self.forward)
             steps, summaries = steps[-left:], summaries[-left:]
 
@@ -217,11 +218,18 @@ class SequentialMonteCarlo:
 
     @cached_property
     def _kernels(self) -> Kernels:
-        first, second = (self.forward, self.ring), (self.backward, self.ring, self.seed)
-        return Kernels(
-            Partial(address(forward.advance, *first, _STEPS, _SUMMARIES), first),
-            Partial(address(backward.smooth, *second, 0, 0, _SUMMARIES), second),
-        )
+        arguments = self.backward, self.ring, self.seed
+        smooth = Partial(address(backward.smooth, *arguments, 0, 0, _SUMMARIES), arguments)
+        return Kernels(self._advance, smooth)
+
+    @cached_property
+    def _advance(self) -> Partial:
+        arguments = self.forward, self.ring
+        return Partial(address(forward.advance, *arguments, _STEPS, _SUMMARIES), arguments)
+
+    @cached_property
+    def _pin(self) -> Pin:
+        return Pin(self._advance)
 
     def _slots(self) -> int:
         return self.options.capacity

@@ -2,7 +2,7 @@
 
 With parent x', a particle x drawn from q has its weight multiplied by g(y | x) f(x | x') / q(x).
 The auxiliary filter (Pitt and Shephard, 1999) selects parents with a look at y, and divides that
-look out afterwards. A step whose dt is infinite starts afresh, as the first does.
+look out afterwards.
 
 Three stages are optional, and are called as `stage(f, ring, t, fresh, candidates)`: `thin`, `move`,
 and `rescue`, which may replace the candidates when a reading leaves few of them effective.
@@ -12,6 +12,7 @@ the third in a row, the filter also tries starting again from the initial law, a
 whichever explains the reading better.
 """
 
+import numba
 import numpy as np
 
 from streamsmc.core.engine import ALARMS
@@ -22,16 +23,18 @@ from streamsmc.math import log
 from streamsmc.math.arrays import assign, borrow
 from streamsmc.math.compiling import callee, inline, kernel
 from streamsmc.math.partials import Partial, invoke
+from streamsmc.math.pinning import pinned
 from streamsmc.math.random import derive
 from streamsmc.math.reductions import exponentiate, largest, normalize
-from streamsmc.modeling.compiled import DT, INDEX
+from streamsmc.modeling.compiled import INDEX
 from streamsmc.smc.monitor import watch
 from streamsmc.smc.resampling import effective_size
 from streamsmc.smc.selection import select
-from streamsmc.smc.state import DRAW, OBSERVED, USUAL_SHARE, Candidates, Filter
-from streamsmc.smc.table import UNCOMPILED, call, count_missing, reading_in
+from streamsmc.smc.state import DRAW, EXAMPLE, OBSERVED, USUAL_SHARE, Candidates, Filter
+from streamsmc.smc.table import EXAMPLE_RING, UNCOMPILED, call, count_missing, reading_in
 
 YOUNG = 6  # steps after a start, during which the cloud may still be as wide as the initial law
+_PINNED = numba.typeof(Partial(0, (EXAMPLE, EXAMPLE_RING)))
 FEWEST_RESCUED = 64  # a smaller cloud cannot show a rescue which way to go
 
 
@@ -52,15 +55,20 @@ def advance(f: Filter, ring: Ring, steps: np.ndarray, summaries: np.ndarray) -> 
     return 0
 
 
+@kernel
+def advance_pinned(address: int, steps: np.ndarray, summaries: np.ndarray) -> int:
+    """The same by a `Pin` of its `Partial`, which is far quicker to call from Python."""
+    return invoke(pinned(_PINNED, address), (steps, summaries))
+
+
 @callee
 def _step(f: Filter, ring: Ring, t: int) -> bool:
     settings, row, slot = f.table.settings[0], t % len(ring.steps), slot_of(ring, t)
     step, weights, c = ring.steps[row], ring.weights[slot], candidates(f, ring, slot)
     observed = count_missing(f.table, step) < settings.observation_size
-    fresh = t == 0 or step[DT] == np.inf
+    fresh = t == 0
     ring.flags[row] = select(f, ring, t, c)
-    evidence = weigh(f, step, fresh, c)
-    size = effective_size(c.weights) if np.isfinite(evidence) else 0.0
+    evidence, size = weigh(f, step, fresh, c)
     share = max(size, 1.0) / len(c.weights)
     if settings.rescue and observed and _needs_rescue(f, ring, t, evidence, size):
         if settings.rescue == UNCOMPILED:
@@ -73,8 +81,7 @@ def _step(f: Filter, ring: Ring, t: int) -> bool:
     if settings.branches:
         invoke(Partial(settings.thin, (f, ring)), (t, fresh, c))
     else:
-        for i in range(len(weights)):
-            f.log_weights[i] = c.log_weights[i] - evidence
+        _subtract(c.log_weights, evidence, f.log_weights)
     f.totals[EFFECTIVE_SIZE] = size if size and not settings.branches else effective_size(weights)
     if observed:
         f.totals[OBSERVED] = True
@@ -104,26 +111,37 @@ def candidates(f: Filter, ring: Ring, slot: int) -> Candidates:
 
 
 @callee
-def weigh(f: Filter, step: np.ndarray, fresh: bool, c: Candidates) -> float:
-    """Fill in the candidates and their weights, and return the log density of the reading."""
+def weigh(f: Filter, step: np.ndarray, fresh: bool, c: Candidates) -> tuple[float, float]:
+    """Fill in the candidates. Returns the reading's log density, and their effective size."""
     settings, key = f.table.settings[0], derive(f.seed[0], int(step[INDEX]), DRAW)
     call(settings.propose, f.table, (step, fresh, key, c.parents, c.states, c.gains, c.spare))
     even, log_weights, weights = -log(len(f.log_weights)), c.log_weights, c.weights
-    for i in range(len(weights)):
-        log_weights[i] = c.gains[i] + (even if fresh else c.priors[i])
+    if fresh:
+        _subtract(c.gains, -even, log_weights)
+    else:
+        gains, priors = c.gains, c.priors
+        for i in range(len(weights)):
+            log_weights[i] = gains[i] + priors[i]
     if settings.branches:  # thinning keeps weights that float32 would call zero
-        return normalize(log_weights, weights)
+        return normalize(log_weights, weights), effective_size(weights)
     return reweigh(log_weights, weights)
 
 
 @callee
-def reweigh(log_weights: np.ndarray, weights: np.ndarray) -> float:
-    """A quicker `normalize`, for weights that are only sampled from."""
-    peak = largest(log_weights)
+def reweigh(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """A quicker `normalize`, for weights that are only sampled from, with their effective size."""
+    peak, squares = largest(log_weights), 0.0
     total = exponentiate(log_weights, peak, weights)
     for i in range(len(weights)):
-        weights[i] *= 1 / total
-    return peak + log(total) if np.isfinite(peak) else peak
+        weight = weights[i] = weights[i] * (1 / total)
+        squares += weight * weight
+    return (peak + log(total), 1 / squares) if np.isfinite(peak) else (peak, 0.0)
+
+
+@callee
+def _subtract(values: np.ndarray, amount: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = values[i] - amount
 
 
 @inline
@@ -133,7 +151,7 @@ def _needs_rescue(f: Filter, ring: Ring, t: int, evidence: float, size: float) -
     if count < FEWEST_RESCUED and f.totals[OBSERVED]:
         return False
     young, always_thin = t < YOUNG or not f.totals[OBSERVED], f.totals[USUAL_SHARE] < log(0.03)
-    fewest = 5 + count / 25 if always_thin else 5 + count / 100 if young else 2.5
+    fewest = min(5 + count / 25, 100) if always_thin else min(5 + count / 100, 20) if young else 2.5
     return size < fewest or evidence < COLLAPSE
 
 
@@ -154,17 +172,17 @@ def _recover(
     step = ring.steps[t % len(ring.steps)]
     anew = t >= 0  # a literal True would make Numba compile `weigh` a second time
     if f.totals[COLLAPSES_IN_A_ROW] > PATIENCE:
-        afresh = weigh(f, step, anew, c)
-        if afresh < COLLAPSE or effective_size(c.weights) < len(c.weights) / 25:
+        afresh, size = weigh(f, step, anew, c)
+        if afresh < COLLAPSE or size < len(c.weights) / 25:
             afresh = _rescue(f, ring, t, anew, c, afresh)
         if np.isfinite(afresh) and not afresh <= evidence < np.inf:
             return afresh, anew
         if np.isfinite(evidence):
-            return weigh(f, step, fresh, c), fresh
+            return weigh(f, step, fresh, c)[0], fresh
     step[reading_in(f.table)] = np.nan
-    blind = weigh(f, step, fresh, c)
+    blind = weigh(f, step, fresh, c)[0]
     if np.isfinite(blind):
         return blind, fresh
-    if not np.isfinite(weigh(f, step, anew, c)):  # not even the initial law gives numbers
+    if not np.isfinite(weigh(f, step, anew, c)[0]):  # not even the initial law gives numbers
         c.log_weights[:] = 0.0
     return normalize(c.log_weights, c.weights), anew  # the dynamics have left the range of floats

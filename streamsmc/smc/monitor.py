@@ -6,7 +6,7 @@ mean m and std s of a component.
 
 A model that does not fit: if it did, a reading would fall outside the range of n others drawn from
 its prediction with a chance of 2 / (n + 1), whatever the law. `misfits` is Page's (1954) cumulative
-sum of the evidence that this happens half of the time.
+sum of the evidence that this happens a third of the time.
 """
 
 import math
@@ -28,9 +28,9 @@ _FARTHEST, _MEMORY = 3.0, 20
 _AGREED = 0.35  # an alarm lasts until the disagreement is back under this
 _FEWEST_EFFECTIVE = 2.0
 
-REPLICAS = 16
+REPLICAS = 32  # fewer would take longer, outside the vectorised loop
 _CHANCE = 2 / (REPLICAS + 1)
-_OUTSIDE, _INSIDE = math.log(0.5 / _CHANCE), math.log(0.5 / (1 - _CHANCE))
+_OUTSIDE, _INSIDE = math.log(1 / 3 / _CHANCE), math.log(2 / 3 / (1 - _CHANCE))
 _MOST_MISFIT = 12.0  # a model that fits gets there about once in a million readings
 # One reading is enough if the cloud went after it, and its log density, in units of the replicas'
 # range, is as low as that of 8 standard deviations.
@@ -127,11 +127,17 @@ def _moments(values: np.ndarray, weights: np.ndarray, origin: float) -> tuple[fl
     """The total weight, the mean less `origin`, and the variance."""
     total = first = second = 0.0
     for i in range(len(weights)):
-        value = values[i] - origin
-        value = value if weights[i] > 0 else 0.0
-        total += weights[i]
-        first += weights[i] * value
-        second += weights[i] * value * value
+        weight, value = weights[i], values[i] - origin
+        total, first, second = (
+            total + weight,
+            first + weight * value,
+            second + weight * value * value,
+        )
+    if not np.isfinite(second):  # a particle with no weight may hold NaN
+        first = second = 0.0
+        for i in range(len(weights)):
+            value = values[i] - origin if weights[i] > 0 else 0.0
+            first, second = first + weights[i] * value, second + weights[i] * value * value
     return total, first / total, second / total - (first / total) ** 2
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from streamsmc.core.health import EFFECTIVE_SIZE
 from streamsmc.core.ring import RESAMPLED, Ring
-from streamsmc.math import exp
+from streamsmc.math import exp, log
 from streamsmc.math.arrays import assign
-from streamsmc.math.compiling import allocating_callee
+from streamsmc.math.bits import where
+from streamsmc.math.compiling import allocating_callee, callee
 from streamsmc.math.random import derive, generator
 from streamsmc.smc.resampling import gather
 from streamsmc.smc.selection import resample_halves
@@ -30,18 +31,24 @@ def move(f: Filter, ring: Ring, t: int, fresh: bool, c: Candidates) -> None:
     for cloud in (c.states, c.parents):
         assign(offers, cloud)
         gather(offers, chosen, cloud)
-    held, offered = c.priors, c.gains
+    held, offered, odds = c.priors, c.gains, c.log_weights
     for i in range(count):
-        held[i], c.weights[i] = c.gains[chosen[i]], exp(f.log_weights[i])
-        chosen[i] = c.lineage[chosen[i]]
+        held[i], chosen[i] = c.gains[chosen[i]], c.lineage[chosen[i]]
     assign(c.lineage, chosen)
+    c.weights[: count // 2], c.weights[count // 2 :] = exp(f.log_weights[0]), exp(f.log_weights[-1])
 
     for turn in range(settings.moves):
         draws, coins = derive(key, turn, 1), derive(key, turn, 2)
         proposal = ring.steps[row], fresh, draws, c.parents, offers, offered, c.spare
         call(settings.propose, f.table, proposal)
         for i in range(count):
-            if generator(coins, i).uniform() < exp(offered[i] - held[i]):
-                held[i] = offered[i]
-                for field in range(len(offers)):
-                    c.states[field, i] = offers[field, i]
+            odds[i] = offered[i] - held[i] - log(np.float32(generator(coins, i).uniform()))
+        take_offers(odds, offered, held)
+        for field in range(len(offers)):
+            take_offers(odds, offers[field], c.states[field])
+
+
+@callee
+def take_offers(odds: np.ndarray, offers: np.ndarray, kept: np.ndarray) -> None:
+    for i in range(len(odds)):
+        kept[i] = where(odds[i] > 0, offers[i], kept[i])

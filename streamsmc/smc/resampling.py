@@ -13,22 +13,32 @@ from streamsmc.math.random import generator
 
 
 @kernel
-def resample(scheme: int, weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
-    """Fill `ancestors` (uint32) so that i appears len(ancestors) * weights[i] times on average.
+def resample(
+    scheme: int, weights: np.ndarray, total: float, key: int, ancestors: np.ndarray
+) -> None:
+    """Fill `ancestors` (uint32) so that i's share of them is weights[i] / total on average.
 
     `scheme` is what `address_of` gives. Only the schemes in use are ever compiled.
     """
-    invoke(Partial(scheme, (weights,)), (key, ancestors))
+    invoke(Partial(scheme, (weights, total)), (key, ancestors))
 
 
 @cache
 def address_of(scheme: str) -> int:
-    kernels = dict(zip(RESAMPLING, (systematic, _stratified, _multinomial, _residual), strict=True))
-    return partial(kernels[scheme], then=(np.empty(0), 0, np.empty(0, np.uint32))).address
+    kernels = dict(
+        zip(RESAMPLING, (_systematic, _stratified, _multinomial, _residual), strict=True)
+    )
+    return partial(kernels[scheme], then=(np.empty(0), 1.0, 0, np.empty(0, np.uint32))).address
 
 
 @kernel
 def systematic(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+    """For weights that sum to one."""
+    _systematic(weights, 1.0, key, ancestors)
+
+
+@kernel
+def _systematic(weights: np.ndarray, total: float, key: int, ancestors: np.ndarray) -> None:
     """Each particle writes its number at its first offspring; a running maximum fills the rest.
 
     Positions are in fixed point, so the running sum is exact and waits on no float addition.
@@ -39,18 +49,18 @@ def systematic(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
     last = len(weights) - 1
     while last > 0 and not weights[last] > 0:
         last -= 1
-    scale = count * unit
+    scale = count * unit / total
     for i in range(last + 1):
         first = position >> np.uint64(32)
         if first >= np.uint64(count):
             break
         ancestors[first] = i  # a particle with no offspring is overwritten by the next
-        position += np.uint64(np.int64(weights[i] * scale))
+        position += np.uint64(np.int64(weights[np.uint64(i)] * scale))
     running_maximum(ancestors)
 
 
 @kernel
-def _stratified(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+def _stratified(weights: np.ndarray, total: float, key: int, ancestors: np.ndarray) -> None:
     points = np.empty(len(ancestors))
     for j in range(len(points)):
         points[j] = (j + generator(key, j).uniform()) / len(points)
@@ -58,7 +68,7 @@ def _stratified(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
 
 
 @kernel
-def _multinomial(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+def _multinomial(weights: np.ndarray, total: float, key: int, ancestors: np.ndarray) -> None:
     """Sorted uniforms are the scaled partial sums of exponentials."""
     points = np.empty(len(ancestors) + 1)
     for j in range(len(points)):
@@ -71,14 +81,14 @@ def _multinomial(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
 
 
 @kernel
-def _residual(weights: np.ndarray, key: int, ancestors: np.ndarray) -> None:
+def _residual(weights: np.ndarray, total: float, key: int, ancestors: np.ndarray) -> None:
     copies, remainders = np.empty(len(weights), np.int64), np.empty(len(weights))
     left = len(ancestors)
     for i in range(len(weights)):
-        copies[i] = int(weights[i] * len(ancestors))
-        remainders[i] = weights[i] * len(ancestors) - copies[i]
+        copies[i] = int(weights[i] / total * len(ancestors))
+        remainders[i] = weights[i] / total * len(ancestors) - copies[i]
         left -= copies[i]
-    _multinomial(remainders, key, ancestors[:left])
+    _multinomial(remainders, float(left), key, ancestors[:left])
     for j in range(left):
         copies[ancestors[j]] += 1
     j = 0

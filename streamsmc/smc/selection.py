@@ -8,6 +8,7 @@ reading has all but ruled out is dropped: the whole cloud is then resampled toge
 
 import numpy as np
 
+from streamsmc.core.health import EFFECTIVE_SIZE
 from streamsmc.core.ring import RESAMPLED, Ring, slot_of, steps_per_cloud
 from streamsmc.math import log
 from streamsmc.math.arrays import assign
@@ -39,8 +40,9 @@ def select(f: Filter, ring: Ring, t: int, c: Candidates) -> int:
             c.gains[i] += f.log_weights[i]
         looked = np.isfinite(normalize(c.gains, c.log_weights))
         chances = c.log_weights if looked else weights
+    size = effective_size(chances) if looked or settings.moves else f.totals[EFFECTIVE_SIZE]
     below = settings.resample_below if t and opens and not settings.branches else 0.0
-    if below == 1 or (below > 0 and effective_size(chances) < below * count):
+    if below == 1 or (below > 0 and size < below * count):
         # Mixing in the plain weights bounds the correction, and keeps every parent possible.
         for i in range(count if looked else 0):
             chances[i] += settings.unguided * (weights[i] - chances[i])
@@ -70,16 +72,13 @@ def resample_halves(
     if is_lopsided(table, share):
         half, share = 0, 0.0
     kept = min(max(share, _FLOOR), 1 - _FLOOR) if half else 0.0
-    for side in range(0 if half else 1, 2):
-        part = slice(half, count) if side else slice(0, half)
-        given, scaled, chosen = weights[part], log_weights[part], ancestors[part]
-        scale, offset = 1 / (1 - share if side else share), np.uint32(half * side)
-        for i in range(len(given)):
-            scaled[i] = given[i] * scale
-        resample(settings.scheme, scaled, derive(key, side, 0), chosen)
-        each = log((1 - kept if side else kept) / len(given))
-        for i in range(len(given)):
-            chosen[i], scaled[i] = chosen[i] + offset, each
+    if half:
+        resample(settings.scheme, weights[:half], share, derive(key, half, 0), ancestors[:half])
+    later = ancestors[half:]
+    resample(settings.scheme, weights[half:], 1 - share, key, later)
+    for i in range(len(later)):
+        later[i] += np.uint32(half)
+    log_weights[:half], log_weights[half:] = log(kept / half), log((1 - kept) / (count - half))
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.smc.table import Table
+from streamsmc.smc.table import SETTINGS, Table
 
 # In `totals`, after those of `health`: whether any reading has come, and the running mean of the
 # log of the share of the particles that a reading leaves effective.
@@ -24,6 +24,12 @@ class Filter(NamedTuple):
     children: np.ndarray
     scratch: np.ndarray  # [5, candidate]
     replicas: np.ndarray  # [fields of a parent, then components of a reading; replica]
+
+
+_ROW, _ROWS = np.empty(0), np.empty((0, 0))
+_TABLE = Table(np.zeros(1, SETTINGS), _ROW, np.empty(0, np.int64), _ROWS)
+# It has the type of every `Filter`.
+EXAMPLE = Filter(_TABLE, _TABLE.own, _ROW, _ROW, _ROW, np.empty(0, np.uint32), *[_ROWS] * 4)
 
 
 class Candidates(NamedTuple):

@@ -39,17 +39,17 @@ from streamsmc.math.partials import Partial, invoke, partial
 UNCOMPILED = -1  # as `rescue`, which is rare and slow to compile: ask for it when it is needed
 
 _VECTOR, _MATRIX, _NUMBERS = np.empty(0), np.empty((0, 0)), np.empty(0, np.uint32)
-_RING = allocate(1, 1, 1, 1, 1, 1)
+EXAMPLE_RING = allocate(1, 1, 1, 1, 1, 1)
 _ARGUMENTS = {
     "propose": (_VECTOR, True, 0, _MATRIX, _MATRIX, _VECTOR, _VECTOR),
     "replicate": (_VECTOR, True, 0, _MATRIX, _MATRIX),
     "describe": (_VECTOR, _MATRIX, _VECTOR, _MATRIX),
-    "join": (_RING, 0, 0, _MATRIX, _MATRIX, _VECTOR),
+    "join": (EXAMPLE_RING, 0, 0, _MATRIX, _MATRIX, _VECTOR),
     "look": (_VECTOR, 0, _MATRIX, _MATRIX, _VECTOR),
-    "join_one": (_RING, 0, 0, _MATRIX, _VECTOR, _VECTOR),
-    "retreat": (_RING, 0, _MATRIX, _MATRIX),
-    "fuse": (_RING, 0, _MATRIX, _MATRIX),
-    "draw": (_RING, 0, 0, 0, _NUMBERS, _MATRIX, _NUMBERS),
+    "join_one": (EXAMPLE_RING, 0, 0, _MATRIX, _VECTOR, _VECTOR),
+    "retreat": (EXAMPLE_RING, 0, _MATRIX, _MATRIX),
+    "fuse": (EXAMPLE_RING, 0, _MATRIX, _MATRIX),
+    "draw": (EXAMPLE_RING, 0, 0, 0, _NUMBERS, _MATRIX, _NUMBERS),
 }
 
 SETTINGS = np.dtype(

@@ -14,7 +14,7 @@ WEIGHTS = st.lists(st.sampled_from([0.0, 1e-200, 1.0]) | st.floats(1e-3, 1), min
 
 def offspring(scheme, weights, count, seed):
     ancestors = np.empty(count, np.uint32)
-    resample(address_of(scheme), weights, derive(seed, 0, 0), ancestors)
+    resample(address_of(scheme), weights, 1.0, derive(seed, 0, 0), ancestors)
     return np.bincount(ancestors, minlength=len(weights))
 
 

@@ -17,15 +17,9 @@ _LINEAR = 122
 
 
 class RaoBlackwellSmoother(SequentialMonteCarlo):
-    """Where particles disagree on one of the `decisive` linear components, the estimates of
-    the linear state describe the heaviest cluster, and not a point between the clusters.
-    """
-
-    def __init__(
-        self, compiled: CompiledLinear, options: Options, seed: int, decisive: tuple[int, ...] = ()
-    ) -> None:
+    def __init__(self, compiled: CompiledLinear, options: Options, seed: int) -> None:
         self.compiled, self.model, outline = compiled, compiled.model, compiled.outline
-        self.names, self._decisive = outline.names, decisive
+        self.names = outline.names
         self.behaviour = outline.sampled.behaviour + outline.linear.behaviour
         kind = "a switching model" if outline.regimes else "a conditionally linear model"
         options = restrict(options, kind)
@@ -35,8 +29,7 @@ class RaoBlackwellSmoother(SequentialMonteCarlo):
     def forward_table(self) -> Table:
         model, score = self.compiled, -NormalDist().inv_cdf(self.options.tail or 0.5)
         own = [model.address(*loop) for loop in kernels.FORWARD] + [0] * len(kernels.BACKWARD)
-        own += [*model.sizes, sum(1 << k for k in self._decisive)]
-        table = self.new_table(model.parameters, own, score)
+        table = self.new_table(model.parameters, [*own, *model.sizes], score)
         table.settings["branches"] = model.outline.regimes
         enter(
             table, propose=kernels.propose, replicate=kernels.replicate, describe=kernels.describe

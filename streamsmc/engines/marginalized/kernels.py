@@ -26,7 +26,7 @@ from streamsmc.smc.table import Table, reading_in
 FORWARD = (("draw", False), ("draw", True), ("advance", False), ("advance", True), ("observe",))
 BACKWARD = (("join",), ("fuse",), ("retreat",))
 DRAW, ADVANCE, OBSERVE, JOIN, FUSE, RETREAT = 0, 2, 4, 5, 6, 7
-SAMPLED_SIZE, SIZE, DECISIVE = 8, 9, 10  # then these sizes. The one constant is the band's `score`.
+SAMPLED_SIZE, SIZE = 8, 9  # then these sizes. The one constant is the band's `score`.
 
 
 @callee
@@ -69,7 +69,7 @@ def describe(
 ) -> None:
     settings, own = table.settings[0], table.own
     tail, score = settings.tail, table.constants[0, 0]
-    layout = Layout(own[SAMPLED_SIZE], settings.branches, own[SIZE], own[DECISIVE], tail, score)
+    layout = Layout(own[SAMPLED_SIZE], settings.branches, own[SIZE], tail, score)
     summarize_cloud(layout, states, weights, out)
 
 

@@ -16,7 +16,6 @@ class Layout(NamedTuple):
     sampled_size: int
     regimes: int
     size: int
-    decisive: int  # a bit for each linear component; see `RaoBlackwellSmoother`
     tail: float
     score: float  # the standard normal quantile of 1 - tail
 
@@ -36,9 +35,6 @@ def summarize_cloud(
         chance = min(chance, 1.0)
         out[MEAN, regime], out[STD, regime] = chance, sqrt(chance * (1 - chance))
         out[LOWER, regime], out[UPPER, regime] = chance > 1 - tail, chance > tail
-    for k in range(size):
-        if layout.decisive >> k & 1:
-            weights = _leading(cloud[first + k], cloud[first + size + k], weights)
     for k in range(size):
         means, variances = cloud[first + k], cloud[first + size + k]
         column = out.shape[1] - size + k
@@ -64,25 +60,6 @@ def mixture_moments(
             between += weights[i] * (means[i] - origin) ** 2
             within += weights[i] * max(variances[i], 0.0)
     return origin + shift, max(between - shift * shift, 0.0), within
-
-
-@kernel
-def _leading(means: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weights of the heaviest cluster alone, where the particles fall into separate ones."""
-    for _ in range(4):
-        mean, between, _within = mixture_moments(means, variances, weights)
-        precision = above = 0.0
-        for i in range(len(weights)):
-            precision += weights[i] / variances[i] if weights[i] > 0 else 0.0
-            above += weights[i] if means[i] > mean else 0.0
-        if not between * precision > 1:
-            break
-        kept = np.empty(len(weights))
-        for i in range(len(weights)):
-            wanted = (means[i] > mean) == (above > 0.5)
-            kept[i] = weights[i] / max(above, 1 - above) if wanted else 0.0
-        weights = kept
-    return weights
 
 
 @kernel

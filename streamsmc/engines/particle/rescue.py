@@ -29,7 +29,8 @@ from streamsmc.math.random import derive, generator
 from streamsmc.math.reductions import normalize
 from streamsmc.modeling.kernels import run
 from streamsmc.smc.forward import FEWEST_RESCUED, YOUNG, reweigh
-from streamsmc.smc.resampling import effective_size, gather
+from streamsmc.smc.moves import take_offers
+from streamsmc.smc.resampling import gather
 from streamsmc.smc.selection import resample_halves
 from streamsmc.smc.state import OBSERVED, RESCUE, Candidates, Filter
 from streamsmc.smc.table import Table, count_missing, reading_in
@@ -114,7 +115,7 @@ def _temper(
     for stage in range(_MOST_STAGES):
         rise = _largest_rise(log_weights, columns[-2], rise / 4, 1 - power, c.spare, weights)
         power = 1.0 if rise == 1 - power else power + rise
-        evidence += _reweigh(log_weights, columns[-2], rise, c.spare, weights)
+        evidence += _reweigh(log_weights, columns[-2], rise, c.spare, weights)[0]
         if not COLLAPSE <= evidence < np.inf:
             return 0
         resample_halves(table, weights, derive(key, stage, 0), chosen, log_weights)
@@ -176,7 +177,7 @@ def _score(
 @callee
 def _reweigh(
     log_weights: np.ndarray, fits: np.ndarray, rise: float, spare: np.ndarray, weights: np.ndarray
-) -> float:
+) -> tuple[float, float]:
     for i in range(len(fits)):
         spare[i] = log_weights[i] + rise * fits[i]
     return reweigh(spare, weights)
@@ -192,11 +193,10 @@ def _largest_rise(
     weights: np.ndarray,
 ) -> float:
     """The rise in the power that halves the effective size, by bisection on its logarithm."""
-    _reweigh(log_weights, fits, _LEAST_RISE, spare, weights)
-    wanted, rise = effective_size(weights) / 2, most
+    wanted, rise = _reweigh(log_weights, fits, _LEAST_RISE, spare, weights)[1] / 2, most
     while most > 1.3 * least:
-        _reweigh(log_weights, fits, rise, spare, weights)
-        least, most = (least, rise) if effective_size(weights) < wanted else (rise, most)
+        size = _reweigh(log_weights, fits, rise, spare, weights)[1]
+        least, most = (least, rise) if size < wanted else (rise, most)
         rise = sqrt(least * most)
     return min(least, most)
 
@@ -236,7 +236,5 @@ def _accept(
         odds[i] = new_priors[i] - priors[i] + power * (new_fits[i] - fits[i]) - coin
         taken += odds[i] > 0
     for field in range(len(columns)):
-        kept, offered = columns[field], offers[field]
-        for i in range(len(odds)):
-            kept[i] = where(odds[i] > 0, offered[i], kept[i])
+        take_offers(odds, offers[field], columns[field])
     return taken / len(odds)

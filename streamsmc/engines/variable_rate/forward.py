@@ -127,7 +127,7 @@ def _is_misfit(f: Filter, laws: Laws, step: np.ndarray, y: np.ndarray, key: int)
 def _resample(f: Filter, tree: Tree, key: int) -> None:
     count, spare = len(f.weights), f.states[0]
     ancestors = np.empty(count, np.uint32)
-    resample(f.settings[0].scheme, f.weights, key, ancestors)
+    resample(f.settings[0].scheme, f.weights, 1.0, key, ancestors)
     for values in f.cloud.reshape(-1, count):
         for i in range(count):
             spare[i] = values[ancestors[i]]
