@@ -92,7 +92,7 @@ class OldSignature(Sound):
 )
 def test_a_mistake_names_its_method_and_line(cls, method, problem):
     with pytest.raises(smc.ModelError) as caught:
-        smc.smooth(smc.conditionally_linear(cls)(), [1.0, 2.0, 3.0])
+        smc.smooth(smc.conditionally_linear(cls)(), [1.0, 2.0, 3.0], method="backward")
     line = getattr(cls, method).__code__.co_firstlineno + 1
     assert str(caught.value).startswith(
         f"{cls.__name__}.{method} (test_definition.py, line {line})"
