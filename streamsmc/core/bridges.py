@@ -50,7 +50,7 @@ class Bridge(Protocol):
 _STRIDES = 24  # estimates are compared 1, 2, 4 and so on apart
 _OCTAVES, _SHORTEST = 64, -24  # lengths of time, by their binary logarithm
 _MEMORY = 48
-_LEAP = 9.0  # a sample counts for at most this many times the usual, so one jump is soon forgotten
+_LEAP = 100.0  # a sample counts for at most this many times the usual, so one jump is forgotten
 _TIME, _VALUE = range(2)
 _RATE, _SAMPLES = range(2)
 

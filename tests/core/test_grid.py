@@ -198,3 +198,29 @@ def test_codes_and_values_out_of_range_are_missing_readings():
         smoother.push(y)
     assert_allclose(smoother.flush().mean, expected.mean)
     assert ys[1] == -127
+
+
+def test_a_plug_that_reports_on_change_keeps_its_energy():
+    rng = np.random.default_rng(4)
+    lengths = np.column_stack([rng.integers(900, 9000, 60), rng.integers(100, 300, 60)]).ravel()
+    times, watts = np.cumsum(lengths) - lengths, np.tile([0.0, 2000.0], 60)
+    watts[1::2] += rng.integers(-30, 30, 60)
+    found = smc.smooth(Sensor(on_change=True), watts, times, every="10s")
+    at_readings = smc.smooth(Sensor(on_change=True), watts, times).mean[:, 0]
+    assert_array_equal(
+        found.mean[:, 0], at_readings[np.searchsorted(times, found.time, "right") - 1]
+    )
+    energy = np.sum((watts * lengths)[20:-1])  # once the model knows such pulses
+    assert 10 * found.mean[found.time >= times[20], 0].sum() == pytest.approx(energy, rel=0.02)
+
+
+def test_a_vane_a_counter_and_a_ship_keep_to_their_courses():
+    rng, times = np.random.default_rng(5), np.cumsum(np.random.default_rng(6).integers(5, 60, 200))
+    vane = smc.smooth(Sensor(period=360), rng.normal(0, 8, 200) % 360, times, every=7)
+    assert np.abs((vane.mean[:, 0] + 180) % 360 - 180).max() < 25
+    total = np.cumsum(rng.poisson(0.7, 200))
+    meter = smc.smooth(Sensor(counter=True), total, times, every=7)
+    assert np.diff(meter.mean[:, 0]).min() >= 0 and abs(meter.mean[-1, 0] - total[-1]) < 2
+    fixes = np.column_stack([np.full(200, 10.0), (359.97 + times * 1e-5) % 360 - 180])
+    ship = smc.smooth(smc.models.Track(), fixes, times, every=1)
+    assert np.abs(ship.mean[:, 1]).min() > 179.9 and np.ptp(ship.mean[:, 1]) > 359
