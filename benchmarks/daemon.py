@@ -34,7 +34,7 @@ from tests.daemon.cluster.isolation import isolated
 from tests.daemon.harness import Daemon, series
 
 STREAMS, SAMPLE = 200, 10  # One in ten is listened to.
-OUTSTANDING = 2000
+OUTSTANDING, LAG = 2000, 10
 WARM = 100  # Readings of each stream before the clock starts.
 TURNS = 5  # At the top rate, for each program.
 SHARE, PACED_SECONDS = 0.4, 10  # Of Node-RED's top rate, for the waits.
@@ -74,7 +74,8 @@ async def compare(server, programs, count):
             load.take_waits()
             await load.pace(SHARE * theirs, PACED_SECONDS)
             await load.settle()
-            assert load.smoothed * SAMPLE >= load.sent - 12 * STREAMS
+            await asyncio.sleep(1)
+            assert load.smoothed * SAMPLE >= load.sent - (LAG + 1) * STREAMS, load.smoothed
             top = np.median(rates[name])
             rows.append([name, top, top / theirs, *load.take_waits(), *costs[name]])
     return rows
@@ -82,7 +83,7 @@ async def compare(server, programs, count):
 
 def singles(folder, model, count, protocol):
     keys = {"subscribe": "streamsmc/in/+", "publish": "streamsmc/out/{1}", "model": model}
-    keys |= {"value": "v", "time": "t", "encoding": "json"}
+    keys |= {"value": "v", "time": "t", "lag": LAG, "encoding": "json"}
     tables = {"pipelines": {"main": keys}, "state": {"directory": "singles"}}
     with (
         Mosquitto(folder) as server,

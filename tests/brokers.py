@@ -43,13 +43,13 @@ class Mosquitto:
             "user root",  # Only root heeds this; it would otherwise lose access to the folder.
             f"persistence_location {folder}/",
             f"persistence_file mosquitto-{self.port}.db",
-            "set_tcp_nodelay true",
         ]
         defaults = {
             "persistence": "true",
             "allow_anonymous": "true",
             "max_queued_messages": "1000000",
         }
+        defaults["set_tcp_nodelay"] = "true"
         given = {line.split()[0] for line in settings}
         lines += [f"{key} {value}" for key, value in defaults.items() if key not in given]
         self.config.write_text("\n".join([*lines, *settings, ""]))

@@ -34,7 +34,7 @@ from streamsmc.daemon.scheduling.scheduler import Scheduler
 
 _FINISH_SECONDS = 1.0  # At shutdown, for readings that are already in.
 _SAVE_SECONDS = 3.0  # Then for snapshots. Whatever is left over is in the journal.
-_SWITCH_SECONDS = 0.0005  # The longest wait for the GIL. Python's 5 ms would starve the socket.
+_SWITCH_SECONDS = 0.002  # The longest wait for the GIL. Python's 5 ms would starve the socket.
 _YOUNG_OBJECTS = 50_000  # Between collections of garbage. A batch's objects are gone by then.
 
 

@@ -1,8 +1,10 @@
 """The daemon's own MQTT connection, against real brokers."""
 
 import asyncio
+import json
 import signal
 
+import msgpack
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -179,3 +181,31 @@ def test_a_lost_session_is_logged_and_counted(mosquitto, daemons):
     server.start()
     daemon.reach(1, "lost_sessions_total")
     wait_until(lambda: "the broker has no session" in daemon.log)
+
+
+@pytest.mark.parametrize("permitted", ["topic readwrite #", "pattern readwrite out/%c/#"])
+def test_a_backlog_takes_more_connections_and_keeps_its_order(
+    mosquitto, daemons, tmp_path, permitted
+):
+    """Under the second rule only the main connection may publish."""
+    (tmp_path / "acl").write_text(f"topic readwrite in/#\ntopic read out/#\n{permitted}\n")
+    server = mosquitto(f"acl_file {tmp_path}/acl")
+    keys = {"publish": "out/main/{1}"}
+    daemon = daemons(server.url, keys, broker={"client_id": "main"}).start()
+    times, values = series(900)
+    with Client(server.port, "out/#") as client:
+        for part in (slice(0, 300), slice(300, 600), slice(600, 900)):
+            for name in "abcdefgh":
+                batch = {"t": times[part].tolist(), "v": values[part].tolist()}
+                client.publish(f"in/{name}", json.dumps(batch))
+            client.wait("out/main/h/filtered", part.stop)
+        for name in "abcdefgh":
+            expect(client, f"out/main/{name}/smoothed", library(times, values))
+            order = [
+                msgpack.unpackb(raw)["index"] for raw in client.on(f"out/main/{name}/smoothed")
+            ]
+            assert list(dict.fromkeys(order)) == list(range(896))
+    assert daemon.metric("refused_messages_total") == 0
+    daemon.stop()
+    assert "as main-4 " in server.config.with_suffix(".log").read_text()
+    assert ("without auxiliary connections" in daemon.log) == ("%c" in permitted)

@@ -10,7 +10,7 @@ from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.settings import validate
 from streamsmc.daemon.journal import migrations
 from streamsmc.daemon.journal.receipts import KEPT, Receipts
-from streamsmc.daemon.journal.store import DATABASE, Changes, Store
+from streamsmc.daemon.journal.store import DATABASE, Changes, Saved, Store
 from streamsmc.daemon.messages import IncomingMessage
 from streamsmc.daemon.pipelines import kinds
 from streamsmc.daemon.pipelines.recipes import Recipe
@@ -111,3 +111,36 @@ def test_receipts_outlive_an_upgrade_and_a_restart_until_they_are_too_old(tmp_pa
     assert receipts.is_redelivery(message(9999)) and receipts.is_redelivery(message(10_000))
     assert not receipts.is_redelivery(message(10_000, duplicate=False))
     assert not receipts.is_redelivery(message(9999))
+
+
+def test_a_device_class_sets_parameters_but_restarts_no_stream(tmp_path):
+    def parameters(streams):
+        models = [stream.processor.estimator().smoother.model for stream in streams]
+        return [(model.minimum, model.maximum, model.counter) for model in models]
+
+    plain = {"subscribe": "in/+"}
+    [pipeline] = kinds.build(validate(Config, {"pipelines": {"a": plain}}))
+    [old] = pipeline.format_1_recipes("")  # One fingerprint, whatever the class.
+    rows = ", ".join(f"(NULL, '{name}', 'in/a', '', '', '{old}', 0)" for name in "abc")
+    format_1(tmp_path, f"INSERT INTO streams VALUES {rows};")
+    classes = {"a": plain | {"device_class": "humidity"}, "b": plain | {"device_class": "energy"}}
+    classes["c"] = classes["b"] | {"device_class": "power"}
+    wanted = [(0, 100, False), (None, None, True), (None, None, False)]
+    assert parameters(start(tmp_path, **classes)) == wanted
+    assert parameters(start(tmp_path, a=plain, b=plain, c=classes["a"])) == wanted
+
+    overruled = classes["b"] | {"params": {"counter": False}}
+    [pipeline] = kinds.build(validate(Config, {"pipelines": {"a": overruled}}))
+    assert not pipeline.processor().estimator().smoother.model.counter
+
+
+def test_the_journal_reads_the_same_before_and_after_its_recent_entries_settle(tmp_path):
+    rows = [(at, 1, bytes(9999 if at == 2 else 9)) for at in (1, 2, 3, 4)]
+    with contextlib.closing(Store(tmp_path)) as store:
+        store.commit(Changes(streams=[Saved(1, "main", "in/a", "", "", "")]))
+        for at, weight, entry in rows:
+            store.commit(Changes(entries=[(1, at, 0, weight, entry), (2, at, 0, 1, b"")]))
+        assert store.entries(1, 0, 3).fetchall() == rows[:3]
+    with contextlib.closing(Store(tmp_path)) as store:
+        assert [(saved.last, saved.backlog) for saved in store.streams()] == [(4, 4)]
+        assert store.entries(1, 1, 4).fetchall() == rows[1:]

@@ -162,6 +162,22 @@ def test_unreliable_estimates_are_marked_logged_and_counted(broker, client, daem
     assert "WARNING 'in/a': filtered estimate 4" in line
 
 
+def test_sensor_marks_a_spike_heeds_a_device_class_and_believes_a_held_value(broker, daemons):
+    fields = {"power": {"device_class": "power"}, "damp": {"device_class": "humidity"}}
+    keys = {"subscribe": "in/+", "publish": "out", "time": "t", "fields": fields, "timeout": 3}
+    rng, times = np.random.default_rng(0), START + 0.1 * np.arange(80)
+    power, damp = rng.normal(1500, 5, 80), np.minimum(rng.normal(99.5, 1, 80), 100)
+    power[[50, -1]] = 9000, 0
+    with Client(broker.port, "out/#") as client:
+        daemons(broker.url, pipelines={"main": keys}).start()
+        rows = zip(times, power, damp, strict=True)
+        client.publish("in/a", *(json.dumps({"t": t, "power": p, "damp": d}) for t, p, d in rows))
+        found = {n: distinct(client.wait(f"out/{n}/smoothed", 80)).values() for n in fields}
+    assert [m["index"] for m in found["power"] if m.get("erased")] == [50]
+    assert abs(list(found["power"])[-1]["mean"]["level"]) < 50
+    assert max(m["upper"]["level"] for m in found["damp"]) <= 100
+
+
 def test_a_pipeline_that_learns_publishes_its_parameters(broker, client, daemons):
     daemons(broker.url, {"learn": True, "encoding": "json"}).start()
     times, values = series(200)

@@ -18,7 +18,9 @@ from streamsmc.daemon.scheduling.scheduler import Scheduler
 
 _TICK_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
-_LINGER_SECONDS = 0.005  # While streams queue for turns anyway, fewer commits leave more time.
+_SMALL_BATCH = 16  # Messages: fewer than a broker sends ahead of their acknowledgements.
+_SMALL_BATCH_SECONDS = 0.002  # From one to the next, since each costs a millisecond on its way.
+_QUEUED_SECONDS = 0.01  # Likewise while streams queue for turns, and would gain nothing by haste.
 _CATCH_UP_SECONDS = 2.0  # For the broker to hand over what it queued while we were away.
 
 
@@ -50,9 +52,11 @@ class Intake:
             while not self._closing:
                 if not self._scheduler.snapshots_waiting:
                     await filled.wait()
-                await self._step()
-                if self._scheduler.queued:
-                    await asyncio.sleep(_LINGER_SECONDS)
+                started, count = time.monotonic(), await self._step()
+                pace = _SMALL_BATCH_SECONDS if 1 < count < _SMALL_BATCH else 0
+                pace = _QUEUED_SECONDS if self._scheduler.queued else pace
+                if (rest := started + pace - time.monotonic()) > 0:
+                    await asyncio.sleep(rest)
             await self._step()
         finally:
             ticks.cancel()
@@ -68,7 +72,8 @@ class Intake:
             self._timers_due = True
             self._link.inbox.filled.set()
 
-    async def _step(self) -> None:
+    async def _step(self) -> int:
+        """Commit one batch, and return the number of its messages."""
         link, scheduler = self._link, self._scheduler
         hold = scheduler.backlog >= self._limits.backlog
         if hold:
@@ -81,11 +86,12 @@ class Intake:
             scheduler.checkpoint(batch.changes)
             link.checkpoint(batch.changes)
         if not (batch.messages or batch.changes) or not await self._write(batch):
-            return
+            return 0
         scheduler.accept(batch.added)
         acknowledge(batch.messages)
         if batch.dead_letters and not link.outbox.full:
             link.outbox.put(batch.dead_letters, scheduler.dispatch)
+        return len(batch.messages)
 
     async def _write(self, batch: Batch) -> bool:
         """Try until it works. Meanwhile nothing is acknowledged, so the broker keeps the rest."""

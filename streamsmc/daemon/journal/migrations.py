@@ -23,17 +23,18 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(f"CREATE TABLE {table}")
 
 
-def _batch_receipts_and_add_recipes(database: sqlite3.Connection) -> None:
-    """A row of receipts now holds a batch's, and the settings behind a fingerprint are kept."""
+def _work_in_batches(database: sqlite3.Connection) -> None:
+    """A row of receipts holds a batch's, new entries gather in `recent`, and recipes are kept."""
     receipts = database.execute("SELECT serial, packet, digest FROM receipts").fetchall()
     database.execute("DROP TABLE receipts")
     database.execute("CREATE TABLE receipts (serial INTEGER PRIMARY KEY, batch BLOB)")
     rows = [(serial, packet.to_bytes(2) + digest) for serial, packet, digest in receipts]
     database.executemany("REPLACE INTO receipts VALUES (?, ?)", rows)
     database.execute("CREATE TABLE recipes (fingerprint TEXT PRIMARY KEY, recipe TEXT)")
+    database.execute("CREATE TABLE recent AS SELECT * FROM journal WHERE 0")
 
 
-STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _batch_receipts_and_add_recipes)
+STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _work_in_batches)
 
 
 def version_of(database: sqlite3.Connection) -> int:

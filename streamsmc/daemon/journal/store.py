@@ -4,6 +4,9 @@ Each stream's journal is numbered from 1 by `position`, and a snapshot holds the
 position. The two newest snapshots are kept, and the journal from the older one on. The journal is
 also the queue in front of the estimators, so a backlog costs disk and no memory.
 
+The journal's index has a page for each stream, which every commit would write again. So small
+entries first go to the end of `recent`, which has no index, and move over a few times a second.
+
 One thread at a time writes; each thread that reads has a connection of its own.
 """
 
@@ -20,6 +23,8 @@ from streamsmc.daemon.journal import migrations, receipts
 from streamsmc.daemon.journal.records import Kind
 
 DATABASE = "state.db"
+_MOST_RECENT = 4096  # Entries, which every read of a stream's journal goes through.
+_SMALL_BYTES = 256
 _VARIABLES = 999  # In one statement: the most that every build of SQLite allows.
 
 _STREAMS = """
@@ -28,6 +33,12 @@ SELECT id, pipeline, topic, key, field, fingerprint, published,
     (SELECT coalesce(sum(weight), 0) FROM journal WHERE stream = id AND position > published),
     (SELECT kind FROM journal WHERE stream = id ORDER BY position DESC LIMIT 1)
 FROM streams
+"""
+_ENTRIES = """
+SELECT position, weight, entry FROM journal WHERE stream = ?1 AND position > ?2 AND position <= ?3
+UNION ALL
+SELECT position, weight, entry FROM recent WHERE stream = ?1 AND position > ?2 AND position <= ?3
+ORDER BY position
 """
 _OF_A_STREAM = {
     "streams": "id",
@@ -94,6 +105,7 @@ class Store:
         self.directory = directory
         self._path = directory / DATABASE
         self._local = threading.local()
+        self._recent = 0  # About the number of rows there.
         self._receipts_trimmed = 0  # The serial number at which that was last done.
         self._open = contextlib.ExitStack()
         try:
@@ -114,6 +126,7 @@ class Store:
         return rows[0][0] if rows else None
 
     def streams(self) -> list[Saved]:
+        self._settle()
         return [Saved(*row) for row in self._writer.execute(_STREAMS)]
 
     def retire(self, stream: int) -> str:
@@ -130,11 +143,7 @@ class Store:
 
     def entries(self, stream: int, after: int, through: int) -> sqlite3.Cursor:
         """Rows of position, weight and sealed entry. Close the cursor, or read it to its end."""
-        return self._reader.execute(
-            "SELECT position, weight, entry FROM journal "
-            "WHERE stream = ? AND position > ? AND position <= ? ORDER BY position",
-            (stream, after, through),
-        )
+        return self._reader.execute(_ENTRIES, (stream, after, through))
 
     def snapshots(self, stream: int) -> list[tuple[int, bytes]]:
         """Newest first."""
@@ -150,12 +159,30 @@ class Store:
 
     def commit(self, changes: Changes) -> None:
         """Returns once the changes are on the disk itself."""
+        try:
+            self._commit(changes)
+        except BaseException:
+            self._recent = _MOST_RECENT  # It may have got there, and to settle drops the copies.
+            raise
+
+    def adopt(self, source: "Store", streams: list[int]) -> None:
+        """Copy these streams from another store, with all that it holds of them, under new ids."""
+        source._settle()
+        self._insert("REPLACE INTO recipes", list(source.recipes().items()))
+        [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
+        for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
+            with self._writer as writer:
+                writer.execute("BEGIN IMMEDIATE")
+                for new, old in enumerate(streams[start : start + 500], last + start + 1):
+                    self._copy(source, old, new)
+
+    def _commit(self, changes: Changes) -> None:
         with self._writer as writer:
             writer.execute("BEGIN IMMEDIATE")
             self._insert("REPLACE INTO settings", list(changes.settings.items()))
             self._insert("REPLACE INTO recipes", list(changes.recipes.items()))
             self._insert("REPLACE INTO streams", [saved[:7] for saved in changes.streams])
-            self._insert("REPLACE INTO journal", changes.entries)
+            self._append(changes.entries, settle=bool(changes.published or changes.snapshots))
             self._insert("REPLACE INTO receipts", changes.receipts)
             if changes.published:
                 published = list(changes.published.items())
@@ -176,15 +203,18 @@ class Store:
                 for table, before in (("snapshots", "<"), ("journal", "<=")):
                     writer.execute(_TRIM.format(table=table, before=before, streams=streams))
 
-    def adopt(self, source: "Store", streams: list[int]) -> None:
-        """Copy these streams from another store, with all that it holds of them, under new ids."""
-        self._insert("REPLACE INTO recipes", list(source.recipes().items()))
-        [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
-        for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
-            with self._writer as writer:
-                writer.execute("BEGIN IMMEDIATE")
-                for new, old in enumerate(streams[start : start + 500], last + start + 1):
-                    self._copy(source, old, new)
+    def _append(self, entries: list[tuple[int, int, int, int, bytes]], settle: bool) -> None:
+        large = sum([len(entry[4]) for entry in entries]) > _SMALL_BYTES * len(entries)
+        self._insert("REPLACE INTO journal" if large else "INSERT INTO recent", entries)
+        self._recent += 0 if large else len(entries)
+        if settle or self._recent >= _MOST_RECENT:
+            self._settle()
+
+    def _settle(self) -> None:
+        """Move `recent` to the journal. If a kill cuts this short, the next start does it again."""
+        if self._writer.execute("REPLACE INTO journal SELECT * FROM recent ORDER BY 1, 2").rowcount:
+            self._writer.execute("DELETE FROM recent")
+        self._recent = 0
 
     def _copy(self, source: "Store", old: int, new: int) -> None:
         for table, column in _OF_A_STREAM.items():

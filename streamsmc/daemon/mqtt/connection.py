@@ -207,11 +207,9 @@ class Connection:
                 publication.refusals.append((message, packets.reason_text(code)))
 
     def _advance(self) -> None:
-        """Fill the window once it is half empty, and confirm what has been answered."""
+        """Fill the window, and confirm what has been answered."""
         if self._unsent:
-            window = min(_WINDOW, self.terms.receive_maximum)
-            if 2 * len(self._in_flight) <= window:
-                self._send(window - len(self._in_flight))
+            self._send(min(_WINDOW, self.terms.receive_maximum) - len(self._in_flight))
         while self._unconfirmed and not self._unconfirmed[0].unanswered:
             done = self._unconfirmed.popleft()
             if done.confirm:

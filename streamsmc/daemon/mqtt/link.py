@@ -6,6 +6,7 @@ import random
 import time
 
 from streamsmc.daemon.config import Config
+from streamsmc.daemon.config.topics import Filter
 from streamsmc.daemon.journal.store import Changes, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import OutgoingMessage
@@ -20,6 +21,7 @@ ONLINE, OFFLINE = b"online", b"offline"
 _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 10.0
 _STEADY_SECONDS = 5.0  # A connection that lasted this long resets the delay.
+_WANTED_WINDOW, _MOST_AUXILIARIES = 100, 4
 
 
 class Link:
@@ -70,6 +72,7 @@ class Link:
         self._metrics.connections.inc()
         self._review(connection.terms)
         self.outbox.attach(connection)
+        widening = asyncio.create_task(self._widen(connection))
         try:
             stale = [text for text in self._former if text not in self._filters]
             granted = await connection.listen(self._filters, instead_of=stale)
@@ -82,7 +85,37 @@ class Link:
         finally:
             self.subscribed = False
             self.outbox.attach(None)
+            widening.cancel()
+            await asyncio.wait([widening])
             await sign_off(connection, self._status)
+
+    async def _widen(self, main: Connection) -> None:
+        """Once output backs up behind a small window, keep auxiliary connections for it."""
+        count = min(_WANTED_WINDOW // main.terms.receive_maximum - 1, _MOST_AUXILIARIES)
+        if count < 1 or main.terms.maximum_qos == 0:
+            return
+        self.outbox.backed_up.clear()
+        await self.outbox.backed_up.wait()
+        filters, topics = [Filter(text) for text in self._filters], self.outbox.topics()
+        if any(each.match(topic) is not None for each in filters for topic in topics):
+            return  # What went out by another connection would come back by this one.
+        broker, losses = self._broker.model_copy(update={"protocol": "5"}), []
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                names = [f"{self._session}-{number + 1}" for number in range(count)]
+                opening = (connect(broker, session=name, lasting=False) for name in names)
+                added = [await stack.enter_async_context(each) for each in opening]
+                self.outbox.add_auxiliaries(added)
+                losses = [asyncio.create_task(each.wait_lost()) for each in added]
+                await next(asyncio.as_completed(losses))
+            except (BrokerError, ValueError) as error:
+                log.info("output goes on without auxiliary connections: %s", error)
+                if losses:
+                    self.outbox.attach(main)
+            finally:
+                for loss in losses:
+                    loss.cancel()
+                await asyncio.gather(*losses, return_exceptions=True)
 
     def _review(self, terms: packets.Terms) -> None:
         """Say where the broker's terms fall short of what the guarantees need."""

@@ -2,12 +2,17 @@
 
 import asyncio
 import contextlib
+import socket
+import time
 from collections.abc import Callable
 from typing import Protocol, cast
 
 import aiohttp
 
 from streamsmc.daemon.config.broker import Broker
+
+_REST_SECONDS = 0.0003
+_ENOUGH_BYTES = 8192
 
 Receive = Callable[[bytes], None]
 Lose = Callable[[str], None]  # Called with the reason, or "" if there is none.
@@ -30,21 +35,55 @@ async def open_transport(broker: Broker, receive: Receive, lose: Lose) -> Transp
     return protocol
 
 
+class _Coalescer:
+    """A broker writes each packet by itself, and to wake for each costs more than to handle it.
+
+    So while small reads come thick and fast, the loop rests for a moment, and the next read of each
+    socket gets many. asyncio's own timers count in milliseconds, which is too coarse.
+    """
+
+    def __init__(self) -> None:
+        self._last_read, self._resting = 0.0, False
+
+    def note(self, size: int) -> None:
+        before, now = self._last_read, time.perf_counter()
+        self._last_read = now
+        if now - before < 3 * _REST_SECONDS and size < _ENOUGH_BYTES and not self._resting:
+            self._resting = True  # One rest serves all the sockets of a round.
+            asyncio.get_running_loop().call_soon(self._rest)
+
+    def _rest(self) -> None:
+        self._resting = False
+        time.sleep(_REST_SECONDS)
+
+
+_coalescer = _Coalescer()
+
+
 class _Socket(asyncio.BufferedProtocol):
     """asyncio turns Nagle's algorithm off. With a buffer of our own, a small read is cheap."""
 
     def __init__(self, receive: Receive, lose: Lose) -> None:
         self._receive, self._lose, self._ended = receive, lose, asyncio.Event()
         self._buffer = memoryview(bytearray(2**18))
+        self._wrote = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._socket = transport.get_extra_info("socket")
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
+        self._wrote = False
         self._receive(self._buffer[:nbytes].tobytes())
+        if not self._wrote and hasattr(socket, "TCP_QUICKACK"):
+            # A broker with Nagle's algorithm on, as Mosquitto's is by default, sends nothing more
+            # until TCP has acknowledged this, which it would otherwise put off for 40 ms.
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        _coalescer.note(nbytes)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._ended.set()
@@ -53,6 +92,7 @@ class _Socket(asyncio.BufferedProtocol):
     def write(self, data: bytes) -> None:
         if not self._transport.is_closing():
             self._transport.write(data)
+            self._wrote = True
 
     async def close(self) -> None:
         self._transport.close()

@@ -8,7 +8,7 @@ recovery are the same for all kinds.
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -41,13 +41,17 @@ class Stream:
     processor: "Processor"
 
 
+def _counts() -> defaultdict[str, int]:
+    return defaultdict(int)  # Several times quicker to make than a Counter.
+
+
 @dataclass(slots=True)
 class Tally:
     """What the metrics count."""
 
-    published: Counter[str] = field(default_factory=Counter)  # Estimates, by kind.
-    unreliable: Counter[str] = field(default_factory=Counter)  # Likewise.
-    skipped: Counter[str] = field(default_factory=Counter)  # Readings, by reason.
+    published: defaultdict[str, int] = field(default_factory=_counts)  # Estimates, by kind.
+    unreliable: defaultdict[str, int] = field(default_factory=_counts)  # Likewise.
+    skipped: defaultdict[str, int] = field(default_factory=_counts)  # Readings, by reason.
     clock_steps: int = 0
     collapses: int = 0
     scored: int = 0  # The readings that `log_likelihood` is of.

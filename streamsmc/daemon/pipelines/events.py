@@ -19,7 +19,8 @@ class EventProcessor(Processor):
             OutgoingMessage(f"{task.stream.prefix}/{kind}", self._pack(header, content))
             for kind, content in events
         ]
-        outcome.tally.published.update(kind for kind, _ in events)
+        for kind, _ in events:
+            outcome.tally.published[kind] += 1
 
     def _pack(self, header: dict[str, Any], content: Any) -> bytes:
         if isinstance(content, bytes):

@@ -24,6 +24,7 @@ from streamsmc.daemon.scheduling.turns import TURN_SECONDS, Job, Runner, Turn
 from streamsmc.daemon.scheduling.workers import Workers
 
 _MOST_READINGS = 4096  # In a turn.
+_QUEUED_READINGS = 200
 _LOADS_PER_TURN = 24  # Or about so many streams that must first be brought into memory.
 _SLOW_SECONDS = 4 * TURN_SECONDS  # After such a turn, its streams take their next one alone.
 _TICK_SECONDS = 0.25
@@ -92,8 +93,8 @@ class Scheduler:
 
     @property
     def queued(self) -> bool:
-        """Whether streams wait for a free thread, or for the broker or the disk."""
-        return bool(self._lanes)
+        """Whether more than a moment's work waits for a thread, the broker or the disk."""
+        return bool(self._lanes) and self.backlog >= _QUEUED_READINGS
 
     @property
     def snapshots_waiting(self) -> bool:

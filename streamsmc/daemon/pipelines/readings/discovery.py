@@ -56,9 +56,9 @@ def state_class(model: Any) -> str:
     """How Home Assistant should keep statistics of the model's first component."""
     if not isinstance(model, Sensor):
         return "measurement"
-    if getattr(model, "counter", False):
+    if model.counter:
         return "total_increasing"
-    return "measurement_angle" if getattr(model, "period", None) == 360 else "measurement"
+    return "measurement_angle" if model.period == 360 else "measurement"
 
 
 def _identifier(text: str) -> str:

@@ -117,8 +117,8 @@ class ReadingsEstimator:
         ordered.times += released.times.tolist()
         ordered.rows.append(released.rows.tobytes())
         tally.clock_steps += released.steps
-        if released.skipped:
-            tally.skipped.update(released.skipped)
+        for reason in released.skipped:
+            tally.skipped[reason] += 1
 
     def take(
         self, times: np.ndarray, values: np.ndarray, inputs: np.ndarray | None, progress: Progress

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate, chain, repeat
 from typing import Any
 
@@ -21,6 +22,7 @@ from streamsmc.formats import messages
 
 _MAX_ROWS = 1024  # Estimates in one message, which keeps it under a broker's size limit.
 _WARNING_SECONDS = 3600  # Between a stream's warnings that its estimates are unreliable.
+_as_message = partial(tuple.__new__, OutgoingMessage)  # Its constructor, without a call of Python.
 
 
 @dataclasses.dataclass(slots=True)
@@ -70,7 +72,7 @@ class Output:
         if self._config.layout == "rows":
             payloads = self._encoder.rows(_repeated(labels, counts), estimates)
             rows = zip(_repeated(topics, counts), payloads, repeat(retain))
-            outcome.messages += map(OutgoingMessage._make, rows)
+            outcome.messages += map(_as_message, rows)
         else:
             for task, topic, stop, count in zip(
                 tasks, topics, accumulate(counts), counts, strict=True
