@@ -13,6 +13,7 @@ from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.config.file import Config
 from streamsmc.daemon.config.settings import validate
 from streamsmc.daemon.config.topics import Filter
+from streamsmc.daemon.pipelines import kinds
 from streamsmc.daemon.survey.pipelines import Survey
 from streamsmc.daemon.survey.writing import write_config
 from tests.brokers import MOSQUITTO, Client, Mosquitto, wait_until
@@ -126,6 +127,8 @@ def test_announcements_give_units_even_of_devices_that_sleep():
     fields = pipelines(
         ("homeassistant/device/desk/config", PLUG), ("plugs/desk/state", {"limit": 9})
     )
+    config = tomllib.loads(text_for(("homeassistant/device/desk/config", PLUG)))
+    assert kinds.build(validate(Config, config))
     assert fields["plugs/desk/state"]["fields"] == {
         "w.rms": {"path": "w.rms", "unit": "W"},
         "meter.total": {
