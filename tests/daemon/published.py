@@ -30,6 +30,7 @@ PIPELINES = {
     for name, keys in _KEYS.items()
 }
 _TOPICS = {"status": "out/status", "dead_letter": "out/dead_letter"}
+_MARKS = ("reliable", "erased")  # They come and go; tests/formats/test_messages.py pins them.
 _USERS_OWN = {"pipeline", "stream", "component", "le"}  # Labels whose values are not ours to fix.
 
 
@@ -72,7 +73,8 @@ def _expected_topics():
 def _message(topic, payload):
     topic = re.sub(r"streamsmc_\w+", "streamsmc_ID", topic.removeprefix("out/"))
     with contextlib.suppress(ValueError):
-        return [f"message {topic} {field}" for field in _fields("", messages.decode(payload))]
+        fields = {k: v for k, v in messages.decode(payload).items() if k not in _MARKS}
+        return [f"message {topic} {field}" for field in _fields("", fields)]
     return [f"message {topic} = {payload.decode()}"]
 
 

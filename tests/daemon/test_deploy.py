@@ -39,7 +39,7 @@ def test_each_alert_fires_when_it_should():
 def test_every_dashboard_query_returns_data(mosquitto, daemons, tmp_path):
     settings = (DEPLOY / "mosquitto.conf").read_text().splitlines()
     server = mosquitto(*filter(None, settings))
-    pipelines = {"main": PIPELINE | {"export": ["in/a"]}}
+    pipelines = {"main": PIPELINE | {"export": ["in/a"], "method": "backward"}}
     pipelines["speech"] = {"subscribe": "sound", "audio": "denoise", "rate": 4000}
     daemon, port = daemons(server.url, pipelines=pipelines).start(), free_port()
     scrape = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "250ms")
