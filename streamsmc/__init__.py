@@ -12,6 +12,7 @@ from streamsmc.engines.variable_rate.definition import variable_rate_model
 from streamsmc.engines.variable_rate.knots import find_knots
 from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.learning.fitting import Fit, fit
+from streamsmc.learning.metropolis import Posterior, posterior
 from streamsmc.modeling.continuous import (
     Exponential,
     Gamma,
@@ -22,6 +23,7 @@ from streamsmc.modeling.continuous import (
     Uniform,
 )
 from streamsmc.modeling.definition import Step, distribution, model
+from streamsmc.modeling.derived import Beta, Binomial, LogNormal, NegativeBinomial, WrappedNormal
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
@@ -30,6 +32,8 @@ from streamsmc.tables import smooth_table
 __all__ = [
     "AccuracyWarning",
     "Bernoulli",
+    "Beta",
+    "Binomial",
     "Categorical",
     "Estimates",
     "Exponential",
@@ -37,16 +41,20 @@ __all__ = [
     "Gamma",
     "Knot",
     "Laplace",
+    "LogNormal",
     "ModelError",
     "Multirate",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Posterior",
     "Smoother",
     "Step",
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "WrappedNormal",
     "check_estimator",
     "conditionally_linear",
     "distribution",
@@ -55,6 +63,7 @@ __all__ = [
     "math",
     "model",
     "models",
+    "posterior",
     "simulate",
     "smooth",
     "smooth_table",

@@ -15,6 +15,7 @@ from streamsmc.learning.terms import Pairs
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
+from streamsmc.smc.selection import least_share
 from streamsmc.smc.state import OBSERVED
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
@@ -61,6 +62,10 @@ class ParticleSeries:
         ring = self._filter.ring
         slot = int(self.steps[-1, INDEX]) % len(ring.steps)
         return ring.states[slot], ring.weights[slot]
+
+    def make_unbiased(self) -> None:
+        """Never raise a light half of the cloud, as that biases a long series a little."""
+        self._filter.forward.table.settings["least_share"] = least_share(0)
 
     def reseed(self) -> None:
         self._filter.seed[0] = self._filter.key(0, -2)

@@ -76,9 +76,13 @@ class Space:
     def unchecked(self, points: np.ndarray) -> np.ndarray:
         """`parameters` for many points at once, without running the model's `__post_init__`."""
         rows = np.tile(self._numbers, (len(points), 1))
-        pairs = zip(self._parts, self._slices, strict=True)
-        rows[:, self._cells] = np.hstack([part.decode(points[:, span]) for part, span in pairs])
+        rows[:, self._cells] = self.values(points)
         return rows
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the numbers of the parameters in `names`."""
+        pairs = zip(self._parts, self._slices, strict=True)
+        return np.hstack([part.decode(points[:, span]) for part, span in pairs])
 
     def nudges(self, point: np.ndarray) -> np.ndarray:
         """For each coordinate, a change that is small but far above rounding."""

@@ -57,6 +57,13 @@ CASES = [
     (Exponential(2.0), stats.expon(scale=0.5)),
     (smc.Bernoulli(0.3), stats.bernoulli(0.3)),
     *[(smc.Poisson(rate), stats.poisson(rate)) for rate in (0.4, 9.9, 10.0, 3000.0)],
+    *[(smc.Beta(a, b), stats.beta(a, b)) for a, b in [(2.0, 5.0), (0.6, 1.0)]],
+    (smc.LogNormal(0.5, 0.8), stats.lognorm(0.8, scale=np.exp(0.5))),
+    *[(smc.Binomial(n, p), stats.binom(n, p)) for n, p in [(7.0, 0.3), (763.0, 0.02), (50.0, 1.0)]],
+    *[
+        (smc.NegativeBinomial(m, k), stats.nbinom(k, k / (k + m)))
+        for m, k in [(3.0, 0.5), (90.0, 8.0)]
+    ],
     (smc.Categorical((1.0, 0.0, 3.0)), stats.rv_discrete(values=([0, 1, 2], [0.25, 0, 0.75]))),
 ]
 
@@ -82,6 +89,16 @@ def test_draws_and_density(law, reference):
     assert compiled.log_density("transition", STEP, draws[:, :1], np.array([[np.nan]])) == 0
     if hasattr(law, "mode"):
         assert law.log_density(law.mode()) >= exact.max() - 1e-9
+
+
+@pytest.mark.parametrize("std", [0.1, 1.9, 2.1, 30.0])
+def test_a_wrapped_normal_is_the_sum_over_its_turns(std):
+    compiled, draws = sample(smc.WrappedNormal(3.0, std))
+    points, turns = np.linspace(-9, 9, 50)[None], 2 * np.pi * np.arange(-50, 51)[:, None]
+    exact = np.logaddexp.reduce(stats.norm.logpdf(points + turns, 3, std))
+    np.testing.assert_allclose(compiled.log_density("transition", STEP, points, points), exact)
+    assert np.abs(draws).max() <= np.pi
+    assert abs(np.exp(1j * draws).mean() - np.exp(3j - std**2 / 2)) < 5 / COUNT**0.5
 
 
 MEAN, COV = np.array([1.0, -2, 0]), np.array([[2, 0.9, -0.3], [0.9, 1, 0.2], [-0.3, 0.2, 3]])
