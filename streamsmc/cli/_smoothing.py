@@ -150,8 +150,8 @@ class Smoothing:
                 f"{label}no particle explained {smoother.collapses:,} of the readings; "
                 "check the model's parameters, or raise --particles"
             )
-        if unreliable and label:
-            self.remarks.append(f"{label}{unreliable:,} of the estimates are marked as unreliable")
+        if unreliable:
+            self.remarks.append(f"{label}{unreliable:,} estimates are not reliable; see --marks")
 
 
 def _even(parts: Iterator[Part]) -> Iterator[Part]:

@@ -119,6 +119,7 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
 @click.option(
     "--dates", is_flag=True, help="Write times as ISO 8601 in --timezone, not Unix seconds."
 )
+@click.option("--marks", is_flag=True, help="Add the columns erased and reliable.")
 @click.option("--plot", type=Path, metavar="PNG", help="Draw the readings, estimate and band.")
 def smooth(
     file: str,
@@ -129,6 +130,7 @@ def smooth(
     kind: str | None,
     keep: bool,
     dates: bool,
+    marks: bool,
     every: float | None,
     plot: Path | None,
     **flags: Any,
@@ -137,8 +139,8 @@ def smooth(
 
     FILE may be - for standard input. With --lag, a pipe that stays open is smoothed as its rows
     come. The output has a row for each reading: time; NAME, NAME_std, NAME_lower and NAME_upper
-    for each component of the state; erased and reliable. Several columns, and the sensors of a
-    long-form table, are each smoothed by themselves.
+    for each component of the state. Several columns, and the sensors of a long-form table, are
+    each smoothed by themselves.
     """
     refuse_overwriting(file, "-o", output)
     out = Output(output, kind)
@@ -164,7 +166,9 @@ def smooth(
         if feed := opened.follow(probe.observation_size, probe.input_names):
             require_inputs(probe, feed.input_names)
             parts = smoothing.follow(feed)
-            out.write(estimate_frame([part], [""], zone if dates else None) for part in parts)
+            out.write(
+                estimate_frame([part], [""], zone if dates else None, marks) for part in parts
+            )
         else:
             sensors = _read(opened, probe)
             if not every:
@@ -178,7 +182,7 @@ def smooth(
                 progress_bar("Smoothing", output != "-" or not sys.stdout.isatty()) as show,
                 closing(smoothing.results(sensors, show)) as results,
             ):
-                _write(results, opened, out, keep, zone if dates else None)
+                _write(results, opened, out, keep, zone if dates else None, marks)
         note(*smoothing.remarks)
         if smoothing.picture:
             smoothing.picture.save(options["interval"])
@@ -194,7 +198,12 @@ def _read(file: SeriesFile, probe: Smoother) -> list[list[Series]]:
 
 
 def _write(
-    results: Iterator[Result], file: SeriesFile, out: Output, keep: bool, zone: tzinfo | None
+    results: Iterator[Result],
+    file: SeriesFile,
+    out: Output,
+    keep: bool,
+    zone: tzinfo | None,
+    marks: bool,
 ) -> None:
     if out.kind == "gpx":
         out.write(track_frames(results, file))
@@ -204,4 +213,4 @@ def _write(
         mark = "." if separator == "," else file.decimal_mark
         out.write(table.frames(results), table.examples, separator, mark)
     else:
-        out.write(estimate_frames(results, zone))
+        out.write(estimate_frames(results, zone, marks))

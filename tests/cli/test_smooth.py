@@ -49,7 +49,7 @@ def columns(result):
 def test_the_default_is_the_whole_series():
     found = columns(run(*LEVEL, "--set", "noise=.5"))
     expected = smc.smooth(Level(noise=0.5), YS, TIMES, seed=1, particles=64)
-    assert found.dtype.names == ("time", *expected.columns(), "erased", "reliable")
+    assert found.dtype.names == ("time", *expected.columns())
     assert_array_equal(found["time"], TIMES)
     for name, values in expected.columns().items():
         assert_array_equal(found[name], values)
@@ -117,7 +117,7 @@ def test_json_lines_dates_and_a_plot(tmp_path):
     out, plot = tmp_path / "out.jsonl", tmp_path / "plot.png"
     assert run(*LEVEL, "-o", out, "--dates", "--interval", "none", "--plot", plot).stdout == ""
     rows = [json.loads(line) for line in out.read_text().splitlines()]
-    assert (len(rows), list(rows[0])) == (60, ["time", "level", "level_std", "erased", "reliable"])
+    assert (len(rows), list(rows[0])) == (60, ["time", "level", "level_std"])
     assert rows[0]["time"].startswith("2026-03-04T04:53:")
     pixels = imread(plot)
     assert np.sum(pixels[..., 2] - pixels[..., 0] > 0.5) > 1000  # The estimate is a blue line.

@@ -49,7 +49,7 @@ def table(result, **options):
 @pytest.mark.parametrize("flags", ["--column all", "--column hall --column loft"])
 def test_each_column_is_smoothed_as_it_would_be_alone(smooth, monkeypatch, tmp_path, flags):
     monkeypatch.setattr(_smoothing, "_ROWS_AT_ONCE", 16)
-    found = table(smooth(WIDE, *flags.split(), "--plot", tmp_path / "both.png"))
+    found = table(smooth(WIDE, "--marks", *flags.split(), "--plot", tmp_path / "both.png"))
     for name, expected in ALONE.items():
         assert_array_equal(found[f"{name}_level"], expected.mean[:, 0])
     assert np.flatnonzero(found["hall_erased"]).tolist() == [20] and not found["loft_erased"].any()
@@ -131,7 +131,7 @@ def test_parquet_and_json_lines_keep_types(smooth, tmp_path):
     found = pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(found[list(source)], source)
     assert_array_equal(found["hall_smoothed"], ALONE["hall"].mean[:, 0])
-    smooth(LONG, "-o", tmp_path / "out.parquet")
+    smooth(LONG, "--marks", "-o", tmp_path / "out.parquet")
     found = pd.read_parquet(tmp_path / "out.parquet")
     assert (
         found["time"][0] == pd.Timestamp("2026-03-04", tz="UTC") and found["erased"].dtype == bool
@@ -158,6 +158,7 @@ def test_an_accuracy_warning_is_one_plain_line(smooth):
         "noise=1e-3",
         "--filter",
         "bootstrap",
+        "--marks",
     ]
     result = smooth(WIDE, "--column", "hall", *flags, "--method", "backward", "--particles", 20)
     (line,) = [line for line in result.stderr.splitlines() if "Warning" in line]

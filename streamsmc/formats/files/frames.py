@@ -43,23 +43,29 @@ class Result(NamedTuple):
     parts: Iterable[Sequence[Part]]
 
 
-def estimate_frame(parts: Sequence[Part], labels: Sequence[str], zone: tzinfo | None) -> Frame:
-    """The time, then each part's columns, under its label if there are several."""
+def estimate_frame(
+    parts: Sequence[Part], labels: Sequence[str], zone: tzinfo | None, marks: bool = False
+) -> Frame:
+    """The time, then each part's columns, under its label if there are several.
+
+    The `marks` must be asked for, since programs that read the output may count its columns.
+    """
     times = parts[0].estimates.time
     frame: Frame = {"time": _dates(times, zone) if zone else times}
     for (estimates, _), label in zip(parts, labels, strict=True):
         prefix = f"{label}_" if len(parts) > 1 else ""
-        for columns in (estimates.columns(), path_columns(estimates), flag_columns(estimates)):
+        flags = flag_columns(estimates) if marks else {}
+        for columns in (estimates.columns(), path_columns(estimates), flags):
             for name, values in columns.items():
                 frame[unused(prefix + name, frame)] = values
     return frame
 
 
-def estimate_frames(results: Iterable[Result], zone: tzinfo | None) -> Iterator[Frame]:
+def estimate_frames(results: Iterable[Result], zone: tzinfo | None, marks: bool) -> Iterator[Frame]:
     """Sensor by sensor, oldest first. The last columns name the sensor, if there are several."""
     for series, all_parts in results:
         for parts in all_parts:
-            frame = estimate_frame(parts, [each.names[0] for each in series], zone)
+            frame = estimate_frame(parts, [each.names[0] for each in series], zone, marks)
             for name, cell in series[0].key.items():
                 frame[unused(name, frame)] = [cell] * len(frame["time"])
             yield frame

@@ -16,7 +16,7 @@ def written(write, name="x", zone=None):
     found = Estimates((name,), np.arange(2), np.array([0.0, 1.5]), mean, mean * 0 + 1, paths=paths)
     out = io.StringIO()
     parts = (Part(part, part.index) for part in (found[0], found[:0], found[1]))
-    write((estimate_frame([part], [""], zone) for part in parts), out)
+    write((estimate_frame([part], [""], zone, marks=True) for part in parts), out)
     return out.getvalue().splitlines()
 
 
