@@ -1,7 +1,8 @@
-"""Speech denoising: gain in SNR, STOI, speed, and what each part of the method adds.
+"""Speech denoising: gain in SNR, SI-SDR, PESQ, STOI and speed, beside other methods.
 
-    python -m benchmarks.speech [--clips N] [--soak MINUTES]
+    python -m benchmarks.speech [--clips N] [--smoothers | --soak MINUTES]
 
+The even clips, from 0, are the half that was tuned on.
 The recordings are in the folder that STREAMSMC_DATA names. A gain is that of a whole clip, neither
 shifted nor rescaled. CPU is seconds on one core for each second of sound.
 """
@@ -16,10 +17,11 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from pesq import pesq
 from pystoi import stoi
 
 import streamsmc as smc
-from benchmarks.speech_rivals import extended_kalman, wiener
+from benchmarks.speech_rivals import extended_kalman, log_mmse, rnnoise, wiener
 from benchmarks.timing import print_table, use_one_core
 from streamsmc.audio import Denoiser
 from streamsmc.audio.subbands import Design, Subbands
@@ -48,7 +50,7 @@ def gain(clean, noise, found):
 def denoise(noisy, noise, told=True, design=Design(), smoothing=True):  # noqa: B008
     kind = type("Variant", (Denoiser,), {"_design": design})
     denoiser = kind(RATE, noise_std=noise.std() if told else None, seed=1)
-    for bands in [] if smoothing else denoiser._banks[0]:
+    for bands in [] if smoothing else denoiser._estimators[0].banks:
         bands.smooth = partial(filter_only, bands, [np.zeros(len(bands.power))] * bands.lag)
     return np.concatenate([denoiser.extend(noisy).samples, denoiser.flush().samples])
 
@@ -71,33 +73,51 @@ def whole_band(noisy, noise):
     return np.concatenate([smoother.extend(noisy).mean[:, 0], smoother.flush().mean[:, 0]])
 
 
-def score(method, clips, conditions, intelligibility=False):
-    """For each condition its mean gain, with the STOI if wanted; and the CPU share."""
-    method(*next(mixtures([clips[0][:2000]], "white", 0)))  # compiles
-    cells, spent = [], 0.0
+def si_sdr(clean, found):
+    target = clean * (found @ clean) / (clean @ clean)
+    return 10 * np.log10(np.sum(target**2) / np.sum((found - target) ** 2))
+
+
+def score(method, clips, conditions, perceptual=False):
+    """Scores [condition, clip, (gain, and if wanted SI-SDR, PESQ and STOI)], and the CPU share."""
+    method(*next(mixtures([clips[0][:8000]], "white", 0)))  # compiles
+    scores, spent = [], 0.0
     for condition in conditions:
-        gains, clarity = [], []
         for clean, noise in mixtures(clips, *condition):
             started = time.process_time()
             found = method(clean + noise, noise)
             spent += time.process_time() - started
-            gains.append(gain(clean, noise, found))
-            clarity += [stoi(clean, found, RATE)] if intelligibility else []
-        cells.append(f"{np.mean(gains):.2f}" + (f" / {np.mean(clarity):.3f}" if clarity else ""))
-    return cells, f"{spent * RATE / sum(map(len, clips)) / len(conditions):.3f}"
+            scores.append([gain(clean, noise, found)])
+            if perceptual:
+                quality = pesq(RATE, clean, found, "wb"), stoi(clean, found, RATE)
+                scores[-1] += [si_sdr(clean, found), *quality]
+    share = spent * RATE / sum(map(len, clips)) / len(conditions)
+    return np.reshape(scores, (len(conditions), len(clips), -1)), f"{share:.3f}"
 
 
-def compare(clips):
-    for name, method, conditions in [
-        ("Noisy input", lambda noisy, _: noisy, WHITE + REAL),
-        ("Wiener filter, told the noise spectrum", wiener, WHITE + REAL),
-        ("Extended Kalman smoother, told the level", extended_kalman, WHITE),
-        ("`tvar` on the whole band, told the level", whole_band, WHITE),
-        ("Denoiser, told the level", denoise, WHITE),
-        ("Denoiser, tracking the noise", partial(denoise, told=False), WHITE + REAL),
-    ]:
-        cells, cpu = score(method, clips, conditions, intelligibility=True)
-        yield [name, *cells, *[""] * (6 - len(cells)), cpu]
+def gains(scores):
+    return [f"{mean:.2f}" for mean in scores[..., 0].mean(axis=1)]
+
+
+def compare(clips, titles):
+    methods = {
+        "Noisy input": lambda noisy, _: noisy,
+        "log-MMSE": log_mmse,
+        "RNNoise": rnnoise,
+        "Wiener, told the noise spectrum": wiener,
+        "Denoiser": partial(denoise, told=False),
+    }
+    results = {name: score(method, clips, WHITE + REAL, True) for name, method in methods.items()}
+    rows = [[name, *gains(scores), cpu] for name, (scores, cpu) in results.items()][1:]
+    for first, half in enumerate(["tuned on", "held out"][: len(clips)]):
+        for name in list(methods)[-2:]:
+            rows.append(
+                [f"{name.split(',')[0]}, clips {half}", *gains(results[name][0][:, first::2]), ""]
+            )
+    print_table(["Gain (dB)", *titles, "CPU"], rows)
+    cell = "{1:.1f} / {2:.2f} / {3:.3f}".format
+    rows = [[name, *(cell(*row) for row in s.mean(axis=1))] for name, (s, _) in results.items()]
+    print_table(["SI-SDR (dB) / PESQ / STOI", *titles], rows)
 
 
 def parts(clips):
@@ -105,7 +125,7 @@ def parts(clips):
     grid = Design(steps=(3,), guided=False)
     fine = grid._replace(model=replace(model, every=1))
     flat = replace(model, drift=0, coefficient_std=0)
-    for name, options in [
+    stages = [
         ("Filter in 48 bands, a knot every step", {"design": fine, "smoothing": False}),
         ("+ smoothing", {"design": fine}),
         ("+ a knot every 4 steps, held", {"design": grid}),
@@ -114,9 +134,15 @@ def parts(clips):
         ("(or with a backward move a knot)", {"design": grid._replace(moves=1)}),
         ("(or with the coefficients fixed at 0)", {"design": grid._replace(model=flat)}),
         ("+ the loudness of nearby bands as input", {"design": grid._replace(guided=True)}),
-    ]:
-        cells, cpu = score(partial(denoise, **options), clips, WHITE)
-        yield [name, *cells, cpu]
+        ("+ four resolutions: the denoiser with `noise_std`", {}),
+    ]
+    rivals = [
+        ("Extended Kalman smoother", extended_kalman),
+        ("`tvar` on the whole band", whole_band),
+    ]
+    for name, method in rivals + [(name, partial(denoise, **options)) for name, options in stages]:
+        scores, cpu = score(method, clips, WHITE)
+        yield [name, *gains(scores), cpu]
 
 
 def soak(clips, minutes):
@@ -137,6 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--clips", type=int, default=8)
     parser.add_argument("--soak", type=float, metavar="MINUTES", help="run one long stream instead")
+    parser.add_argument("--smoothers", action="store_true", help="score `noise_std`, part by part")
     arguments = parser.parse_args()
     use_one_core()
     paths = sorted(DATA.glob("speech/*.flac"))[: arguments.clips]
@@ -146,8 +173,9 @@ def main():
     if arguments.soak:
         return print_table(["Minutes", "Gain (dB)", "Peak MB"], soak(clips, arguments.soak))
     titles = [f"{kind.replace('_', ' ').capitalize()}, {snr} dB" for kind, snr in WHITE + REAL]
-    print_table(["Gain (dB) / STOI", *titles, "CPU"], compare(clips))
-    print_table(["Gain (dB)", *titles[:3], "CPU"], parts(clips))
+    if arguments.smoothers:
+        return print_table(["Gain (dB), told the level", *titles[:3], "CPU"], parts(clips))
+    compare(clips, titles)
     print(f"The denoiser's delay is at most {Denoiser(RATE).delay * 1000:.0f} ms.")
 
 

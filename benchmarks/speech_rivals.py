@@ -1,7 +1,7 @@
-"""The standard methods that the speech benchmark runs. Each is told of the noise."""
+"""The methods that the speech benchmark runs beside ours. Some need the extra `benchmarks`."""
 
 import numpy as np
-from scipy.signal import ShortTimeFFT
+from scipy.signal import ShortTimeFFT, resample_poly
 
 from streamsmc.math.compiling import kernel
 
@@ -17,6 +17,26 @@ def wiener(noisy, noise):
         frame *= prior / (1 + prior)
         earlier = np.abs(frame) ** 2 / level
     return transform.istft(spectra, k1=len(noisy))
+
+
+def log_mmse(noisy, _):
+    """Ephraim and Malah's estimator, which learns the noise from the first 120 ms and in pauses."""
+    with np.errstate():  # importing it makes every underflow an error
+        from logmmse import logmmse
+    found = logmmse(np.pad(noisy, (0, 640)).astype(np.float32), 16000)
+    return found[: len(noisy)].astype(float)
+
+
+def rnnoise(noisy, _):
+    """Valin's network, which runs at 48 kHz with a delay of two frames."""
+    from pyrnnoise import rnnoise as library
+
+    size, state = library.FRAME_SIZE, library.create()
+    sound = (resample_poly(np.pad(noisy, (0, size)), 3, 1).clip(-1, 1) * 32767).astype(np.int16)
+    frames = np.split(sound, range(size, len(sound), size))
+    found = np.concatenate([library.process_mono_frame(state, frame)[0] for frame in frames])
+    library.destroy(state)
+    return resample_poly(found[2 * size :] / 32767, 1, 3)[: len(noisy)]
 
 
 def extended_kalman(noisy, noise, order=16, lag=24, drift=0.005, memory=100):

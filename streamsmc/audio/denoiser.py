@@ -1,4 +1,4 @@
-"""The speech denoiser: the mean of particle smoothers that run at several resolutions."""
+"""The speech denoiser: it cuts a stream into hops, and hands each channel to an estimator."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.audio.filterbank import FilterBank
 from streamsmc.audio.resumable import Resumable
-from streamsmc.audio.subbands import DELAY, HOP, Design, Subbands
-from streamsmc.math.random import derive, resolve_seed
+from streamsmc.audio.separation import Separator
+from streamsmc.audio.subbands import HOP, Design, Resolutions
+from streamsmc.core.snapshots import Arrays, Stored
+from streamsmc.math.random import resolve_seed
 
+SAMPLE_SECONDS = (0.1, 10.0)  # the least noise to learn from, and the most that is used
 _RATES = (1000, 384_000)
-_OFFSET_MEMORY = 40  # hops
+_OFFSET_MEMORY = 960  # ticks
 _LOUDEST = 1e30  # a sample beyond this is no sample
 
 
@@ -32,16 +36,18 @@ class Denoised:
 class Denoiser(Resumable):
     """Removes noise from a stream of speech, in constant memory, with a delay of 48 ms at most.
 
-    >>> denoiser = Denoiser(16000, seed=1)
+    >>> denoiser = Denoiser(16000)
     >>> noisy = np.random.default_rng(0).normal(0, 0.01, 4000)
     >>> len(denoiser.extend(noisy).samples), len(denoiser.flush().samples)
-    (3456, 544)
+    (3264, 736)
 
     Args:
         channels: each is denoised by itself.
-        noise_std: the level of white noise, in the units of the samples. Without it, the noise
-            and its colour are tracked.
-        seed: fixes every number, however the stream is cut into calls.
+        noise_sample: a recording of the noise alone, at this rate and scale, shaped (k,) or
+            (k, channels). The noise is tracked from there on, so it helps the first seconds.
+        noise_std: the level of noise that is truly white and steady, in the units of the samples.
+            Particle smoothers then remove that and keep all else. On other noise it does harm.
+        seed: of those smoothers. Results never depend on how the stream is cut into calls.
     """
 
     _design = Design()
@@ -51,6 +57,7 @@ class Denoiser(Resumable):
         rate: int,
         *,
         channels: int = 1,
+        noise_sample: Any = None,
         noise_std: float | None = None,
         seed: int | None = None,
     ) -> None:
@@ -60,22 +67,26 @@ class Denoiser(Resumable):
             raise ValueError(f"channels is {channels!r}; it must be a whole number, 1 or more")
         if noise_std is not None and not 0 <= noise_std < _LOUDEST:
             raise ValueError(f"noise_std is {noise_std!r}; it must be 0 or more, and finite")
+        if noise_std is not None and noise_sample is not None:
+            raise ValueError("give a sample of the noise or its standard deviation, not both")
         self.rate, self.channels = rate, channels
         tick, seed, design = int(rate // 1000), resolve_seed(seed), self._design
-        self._hop, self._delay = HOP * tick, DELAY * tick
-        self._banks = [
-            [Subbands(design, s, tick, noise_std, derive(seed, c, s)) for s in design.steps]
+        self._estimators: list[Any] = [
+            Separator(tick) if noise_std is None else Resolutions(design, tick, noise_std, seed, c)
             for c in range(channels)
         ]
-        bands = design.steps[-1] * tick
-        self.frequencies = (np.arange(bands) + 0.5) * rate / 2 / bands
+        if noise_sample is not None:
+            self._learn(np.asarray(noise_sample, float))
+        first = self._estimators[0]
+        self._hop, self._delay, self._row = first.hop * tick, first.delay * tick, HOP * tick
+        self.frequencies = (np.arange(len(first.power)) + 0.5) * rate / 2 / len(first.power)
         given = None if noise_std is None else float(noise_std)
         self._identity = {"model": "Denoiser", "rate": float(rate), "channels": int(channels)}
         self._identity |= {"noise_std": given}
         self._waiting = np.zeros((self._hop, channels))
-        # The DC offset that was taken out of each sample in the banks, to be put back.
+        # The DC offset that was taken out of each sample in the estimators, to be put back.
         self._offsets = np.zeros((self._delay + self._hop, channels))
-        self._means = np.full((channels, _OFFSET_MEMORY), np.nan)
+        self._means = np.full((channels, _OFFSET_MEMORY // first.hop), np.nan)
         self._counts = np.zeros(2, np.int64)  # samples taken, and samples returned
         self._flat = np.array(channels == 1)  # whether the samples come without an axis of channels
 
@@ -98,11 +109,10 @@ class Denoiser(Resumable):
 
     def flush(self) -> Denoised:
         """Return the samples that are not final yet. The stream may go on afterwards."""
-        state, taken = self._state, int(self._counts[0])
-        saved = {name: array.copy() for name, array in state.items()}
-        rest = self._run(np.full((self._hop + self._delay, self.channels), np.nan), taken)
-        for name, array in saved.items():
-            state[name][...] = array
+        taken, saved = int(self._counts[0]), {k: array.copy() for k, array in self._state.items()}
+        rest = self._run(np.full((self._row + self._delay, self.channels), np.nan), taken)
+        for name, array in self._state.items():
+            array[...] = saved[name]
         self._counts[1] = taken
         return rest
 
@@ -110,10 +120,23 @@ class Denoiser(Resumable):
     def _state(self) -> dict[str, np.ndarray]:
         names = ("waiting", "offsets", "means", "counts", "flat")
         state = {name: getattr(self, f"_{name}") for name in names}
-        for channel, banks in enumerate(self._banks):
-            for number, bank in enumerate(banks):
-                state |= {f"{channel}.{number}.{k}": array for k, array in bank.state.items()}
+        for channel, estimator in enumerate(self._estimators):
+            state |= {f"{channel}.{name}": array for name, array in estimator.state.items()}
         return state
+
+    def _learn(self, noise: np.ndarray) -> None:
+        if not noise.ndim or noise.shape[1:] not in ((), (1,), (self.channels,)):
+            wanted = f"(k,) or (k, {self.channels})"
+            raise ValueError(f"noise_sample has the shape {noise.shape}, not {wanted}")
+        least, most = SAMPLE_SECONDS
+        noise = np.where(np.abs(noise) < _LOUDEST, noise, np.nan)[: int(most * self.rate)]
+        if (seconds := len(noise) / self.rate) < least:
+            raise ValueError(f"the noise sample lasts {seconds:.3f} s; it needs {least} s or more")
+        if not (np.abs(np.diff(noise, axis=0)) > 0).any():
+            raise ValueError("the noise sample is silent; it must be a recording of the noise")
+        for channel, separator in enumerate(self._estimators):
+            own = noise if noise.ndim == 1 else noise[:, channel % noise.shape[1]]
+            separator.learn(own - np.nan_to_num(own).mean())
 
     def _run(self, samples: np.ndarray, limit: float) -> Denoised:
         (taken, returned), hop = self._counts.tolist(), self._hop
@@ -125,13 +148,12 @@ class Denoiser(Resumable):
             taken += len(part)
             if taken % hop:
                 break
-            start, denoised = taken - hop - self._delay, self._process(self._waiting)
-            stop = int(min(start + hop, limit))
-            if stop > returned:
-                if start >= returned:
-                    times.append((start + hop / 2) / self.rate)
-                    spectra.append(sum(banks[-1].power for banks in self._banks))
-                parts.append(denoised[returned - start : stop - start])
+            end, denoised = taken - self._delay, self._process(self._waiting)
+            if not end % self._row and returned <= end - hop and 0 <= end - self._row < limit:
+                times.append((end - self._row / 2) / self.rate)
+                spectra.append(sum(estimator.power for estimator in self._estimators))
+            if (stop := int(min(end, limit))) > returned:
+                parts.append(denoised[returned - end + hop : stop - end + hop])
                 returned = stop
         self._counts[:] = taken, returned
         joined = np.concatenate(parts)
@@ -143,17 +165,47 @@ class Denoiser(Resumable):
     def _process(self, hop: np.ndarray) -> np.ndarray:
         self._offsets[: self._delay] = self._offsets[self._hop :]
         denoised = np.zeros(hop.shape)
-        for channel, banks in enumerate(self._banks):
+        for channel, estimator in enumerate(self._estimators):
             offset = self._offsets[self._delay :, channel] = self._find_offset(channel, hop)
-            for bank in banks:
-                denoised[:, channel] += bank.process(hop[:, channel] - offset) / len(banks)
+            denoised[:, channel] = estimator.process(hop[:, channel] - offset)
         return denoised + self._offsets[: self._hop]
 
     def _find_offset(self, channel: int, hop: np.ndarray) -> float:
-        """The median of recent hops' means. A constant hop is all offset, so silence stays so."""
+        """The median of recent hops' means, as far as it stands out of their spread.
+
+        What does not is rumble. A constant hop is all offset, so that silence stays so.
+        """
         seen, means = hop[~np.isnan(hop[:, channel]), channel], self._means[channel]
         if len(seen) > 1 and seen.min() == seen.max():
             return seen[0]
         if len(seen):
-            means[:] = np.append(means[1:], seen.mean())
-        return 0.0 if np.isnan(means[-1]) else float(np.median(means[~np.isnan(means)]))
+            means[:-1], means[-1] = means[1:], seen.mean()
+        if not len(known := np.sort(means[~np.isnan(means)])):
+            return 0.0
+        low, median, high = known[np.arange(1, 4) * len(known) // 4]
+        doubt = 9 * (high - low) ** 2 / len(known)  # about three standard errors, squared
+        return float(median - doubt / median) if median**2 > doubt else 0.0
+
+    def _add_source_model(self, stored: Stored) -> Arrays:
+        """Version 1 tracked the noise by its minima, for particle smoothers in banks of bands.
+
+        The last bank holds the latest 36 ms of input. A new denoiser hears that again, after a
+        noise of the spectrum that had been learnt.
+        """
+        old = stored.arrays
+        if stored.identity["noise_std"] is not None:
+            return old
+        new, heard = Denoiser(self.rate, channels=self.channels), old["offsets"][self._hop :].copy()
+        for channel, separator in enumerate(new._estimators):
+            values, newest, noise = (old[f"{channel}.3.{k}"] for k in ("values", "earlier", "mean"))
+            bands, normal = len(noise), np.random.default_rng(0).normal
+            separator.learn(FilterBank(bands).synthesise(normal(0, noise**0.5, (200, bands)).T))
+            recent = FilterBank(bands).synthesise(np.nan_to_num(values))[bands:]
+            heard[:, channel] += np.concatenate([recent, newest])
+        new._means[:] = old["means"].repeat(2, axis=1)
+        new._flat[...] = old["flat"]
+        waiting = old["waiting"][: old["counts"][0] % len(old["waiting"])]
+        new._run(np.concatenate([heard, waiting]), 0)
+        return new._state | {"counts": old["counts"]}
+
+    migrations = (_add_source_model,)

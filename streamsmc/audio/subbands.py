@@ -1,4 +1,4 @@
-"""Denoising at one resolution: a particle smoother of the `tvar` model in each band.
+"""Denoising in white noise of a known level: a particle smoother of `tvar` in each band.
 
 A band holds a harmonic or two, so a second-order model and few particles are enough. Each band is
 scaled to unit noise. Speech starts and stops in many bands at once, so the model's input `gain` is
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsmc.audio.filterbank import FilterBank
-from streamsmc.audio.noise import NoiseTracker
 from streamsmc.engines.tvar.bank import Bank
 from streamsmc.math.compiling import kernel
+from streamsmc.math.random import derive
 from streamsmc.models.tvar import TVAR
 
 # Times are in ticks, a tick being the whole number of samples in a millisecond.
@@ -47,19 +47,41 @@ class Design(NamedTuple):
     guided: bool = True
 
 
-class Subbands:
+class Resolutions:
+    """The mean of the estimates at each resolution."""
+
+    hop, delay = HOP, DELAY
+
     def __init__(
-        self, design: Design, step: int, tick: int, noise_std: float | None, seed: int
+        self, design: Design, tick: int, noise_std: float, seed: int, channel: int
     ) -> None:
+        self.banks = [
+            Subbands(design, step, tick, noise_std, derive(seed, channel, step))
+            for step in design.steps
+        ]
+
+    @property
+    def state(self) -> dict[str, np.ndarray]:
+        return {f"{n}.{k}": a for n, bank in enumerate(self.banks) for k, a in bank.state.items()}
+
+    @property
+    def power(self) -> np.ndarray:
+        return self.banks[-1].power
+
+    def process(self, hop: np.ndarray) -> np.ndarray:
+        return np.mean([bank.process(hop) for bank in self.banks], axis=0)
+
+
+class Subbands:
+    def __init__(self, design: Design, step: int, tick: int, noise_std: float, seed: int) -> None:
         bands, reach = step * tick, _GAIN_REACH // step
         self.design, self.block = design, HOP // step
         self.lag = DELAY // step - reach - 1
         self.filters = FilterBank(bands)
-        self.tracker = NoiseTracker(bands) if noise_std is None else None
         self.bank = Bank(design.model, bands, design.particles, self.lag + self.block, seed)
         self.bank.filter(np.full((bands, self.lag), np.nan), np.ones((bands, self.lag)))
         self.power = np.zeros(bands)  # the signal's, over the latest hop of output
-        self._variance = np.full(bands, (noise_std or 0.0) ** 2)
+        self._variance = np.full(bands, noise_std**2)
         self._values = np.full((bands, self.block + 2 * reach), np.nan)
         self._scales = np.zeros((bands, self.lag + self.block))
         self._over_time = np.exp(-np.abs(np.arange(-reach, reach + 1)) * step / _GAIN_DECAY)
@@ -69,18 +91,14 @@ class Subbands:
     def state(self) -> dict[str, np.ndarray]:
         own: dict[str, np.ndarray] = {"values": self._values, "scales": self._scales}
         own |= {"earlier": self.filters.earlier, "overlap": self.filters.overlap}
-        return own | self.bank.state | (vars(self.tracker) if self.tracker else {})
+        return own | self.bank.state
 
     def process(self, hop: np.ndarray) -> np.ndarray:
         """Take a hop of samples, and return the denoised hop that ended DELAY before."""
         fresh, reach = self.filters.analyse(hop), len(self._over_time) // 2
         _shift(self._values, fresh)
-        power = np.mean(fresh**2, axis=1)
-        if self.tracker and power.min() > 0:  # neither a gap nor digital silence
-            self.tracker.update(power)
-        variance = self.tracker.variance if self.tracker else self._variance
         peak = np.fmax.reduce(self._values**2, axis=None, initial=1e-200)
-        scales = np.sqrt(np.maximum(variance, _DYNAMIC_RANGE * peak))[:, None]
+        scales = np.sqrt(np.maximum(self._variance, _DYNAMIC_RANGE * peak))[:, None]
         _shift(self._scales, scales.repeat(self.block, axis=1))
 
         values, boosts = self._values / scales, np.ones(fresh.shape)

@@ -7,11 +7,13 @@ from pathlib import Path
 import click
 
 from streamsmc.audio import Denoised, Denoiser
-from streamsmc.audio.subbands import HOP
+from streamsmc.audio.denoiser import SAMPLE_SECONDS
+from streamsmc.audio.separation import STEP
 from streamsmc.cli._files import progress_bar
 from streamsmc.cli._sound import listen, sound_options
 from streamsmc.formats.audio import BLOCK, Sound, write_audio
 from streamsmc.formats.audio_frames import Frame
+from streamsmc.formats.audio_input import read_excerpt
 from streamsmc.formats.audio_pipes import write_pipe
 from streamsmc.formats.audio_plot import SpectrumPlot
 
@@ -22,12 +24,18 @@ _PATH = click.Path(dir_okay=False, allow_dash=True)
 @click.argument("source", metavar="[IN]", type=_PATH, required=False)
 @click.argument("target", metavar="OUT", type=_PATH, required=False)
 @click.option(
+    "--noise-sample",
+    type=click.Path(dir_okay=False),
+    metavar="FILE",
+    help="A recording of the noise alone, to start from.",
+)
+@click.option(
     "--noise-std",
     type=click.FloatRange(min=0),
     metavar="S",
-    help="The level of white noise, where full scale is 1. [default: track the noise]",
+    help="Only for noise that is white and steady: its level, where full scale is 1.",
 )
-@click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
+@click.option("--seed", type=int, metavar="S", help="Makes the result of --noise-std repeatable.")
 @click.option(
     "--plot", type=Path, metavar="PNG", help="Draw the clean signal's time-varying spectrum."
 )
@@ -35,6 +43,7 @@ _PATH = click.Path(dir_okay=False, allow_dash=True)
 def denoise(
     source: str | None,
     target: str | None,
+    noise_sample: str | None,
     noise_std: float | None,
     seed: int | None,
     plot: Path | None,
@@ -51,10 +60,17 @@ def denoise(
         source, target = None, source
     if target is None or (source is None) == (microphone is None):
         raise click.UsageError("Give IN and OUT, or --microphone and OUT.")
+    if source == noise_sample == "-":
+        raise click.UsageError("IN and --noise-sample cannot both be standard input.")
     if target == "-" and sys.stdout.isatty():
         raise ValueError("OUT is - and standard output is a terminal; pipe it to a player")
     with listen(source, microphone, raw) as sound:
-        denoiser = Denoiser(sound.rate, channels=sound.channels, noise_std=noise_std, seed=seed)
+        noise = noise_sample and read_excerpt(noise_sample, SAMPLE_SECONDS[1], raw).like(
+            sound.rate, sound.channels
+        )
+        denoiser = Denoiser(
+            sound.rate, channels=sound.channels, noise_sample=noise, noise_std=noise_std, seed=seed
+        )
         if noise_std and noise_std >= 1 and sound.subtype not in ("FLOAT", "DOUBLE"):
             raise ValueError(
                 f"--noise-std is {noise_std:g}, but full scale is 1; "
@@ -75,7 +91,7 @@ def denoise(
 
 def _parts(sound: Sound, denoiser: Denoiser, show: Callable[[float], None]) -> Iterator[Denoised]:
     denoiser.flush()  # compiles and loads now, before a microphone is opened
-    for block in sound.blocks(HOP * (sound.rate // 1000) if sound.live else BLOCK):
+    for block in sound.blocks(STEP * (sound.rate // 1000) if sound.live else BLOCK):
         yield (part := denoiser.extend(block))
         show(sound.share(part.index))
     yield denoiser.flush()

@@ -3,7 +3,9 @@
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from streamsmc.formats.audio import AudioReader, Sound, named_as_audio
 from streamsmc.formats.audio_codecs import CodecReader
@@ -63,6 +65,29 @@ def open_sound(file: str | Path, raw: Frame | None = None) -> Sound:
     except BaseException:
         incoming.close()
         raise
+
+
+class Excerpt(NamedTuple):
+    samples: np.ndarray
+    rate: int
+
+    def like(self, rate: int, channels: int) -> np.ndarray:
+        """At this rate, as [sample, channel]. Another number of channels is mixed to one."""
+        samples = np.nan_to_num(self.samples, posinf=0, neginf=0)
+        if samples.shape[1] != channels:
+            samples = samples.mean(axis=1, keepdims=True)
+        if rate == self.rate or not (length := len(samples) * rate // self.rate):
+            return samples
+        spectrum = np.fft.rfft(samples, axis=0, norm="forward")
+        return np.fft.irfft(spectrum, length, axis=0, norm="forward")
+
+
+def read_excerpt(file: str | Path, seconds: float, raw: Frame | None = None) -> Excerpt:
+    """The start of a recording. `raw` describes it only if it has no header."""
+    bare = raw and raw.rate and raw.sample_format and not is_sound(str(file))
+    with open_sound(file, raw if bare else None) as sound:
+        nothing = np.empty((0, sound.channels))
+        return Excerpt(next(sound.blocks(int(seconds * sound.rate)), nothing), sound.rate)
 
 
 def _open_file(path: Path) -> Sound:

@@ -1,6 +1,4 @@
-import gzip
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +53,70 @@ def test_in_white_noise_real_speech_gains_more_than_by_a_wiener_filter_told_the_
     assert min(tracked, told) > rival + 0.3
 
 
+def held_out(data):
+    """Speakers that the source model was not trained on."""
+    return [soundfile.read(path)[0] for path in sorted(data.glob("speech/*.flac"))[1::2]]
+
+
+def at_snr(clean, noise, decibels):
+    return noise[: len(clean)] * clean.std() / noise[: len(clean)].std() / 10 ** (decibels / 20)
+
+
+@pytest.mark.parametrize("kind", ["dishes", "exercise_bike", "restaurant"])
+def test_in_real_noise_it_gains_more_than_a_wiener_filter_told_the_noise(data, kind):
+    recording, gains = soundfile.read(data / "noise" / f"{kind}.flac")[0], []
+    for number, clean in enumerate(held_out(data)):
+        noisy = clean + (noise := at_snr(clean, recording[number * 40_000 :], 10))
+        gains.append([gain(clean, noisy, x) for x in (wiener(noisy, noise), denoise(noisy, 16000))])
+    rival, ours = np.mean(gains, axis=0)
+    assert ours > rival > 2
+
+
+def rumble(count, rate):
+    return signal.sosfilt(signal.butter(5, 40, fs=rate, output="sos"), white(count))
+
+
+def typing(count, rate):
+    keys = np.random.default_rng(1).random(count) < 6 / rate
+    bursts = signal.lfilter([1], [1, -np.exp(-1 / (0.004 * rate))], keys) * white(count)
+    return signal.sosfilt(signal.butter(2, [700, 5000], "band", fs=rate, output="sos"), bursts)
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+@pytest.mark.parametrize(("kind", "snr", "least"), [(rumble, 0, 14), (typing, 10, 4)])
+def test_rumble_and_key_clicks_are_removed(data, rate, kind, snr, least):
+    clean = signal.resample_poly(np.concatenate(held_out(data)[:2]), rate // 100, 160)
+    noisy = clean + at_snr(clean, kind(len(clean), rate), snr)
+    assert gain(clean, noisy, denoise(noisy, rate)) > least
+
+
+def test_a_sample_of_the_noise_helps_a_stream_that_opens_in_mid_word(data):
+    gains = []
+    for clip in held_out(data):
+        start = np.argmax(np.abs(clip) > 0.5 * np.abs(clip).max())
+        clean, noise = clip[start:][:16000], signal.lfilter([1], [1, -0.9], white(48_000))
+        noise *= clean.std() / noise.std() / 3
+        noisy = clean + noise[:16000]
+        found = (denoise(noisy, 16000, noise_sample=sample) for sample in (None, noise[16000:]))
+        gains.append([gain(clean, noisy, samples) for samples in found])
+    without, given = np.mean(gains, axis=0)
+    assert given > max(without + 0.3, 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ({"noise_sample": white(100)}, "lasts 0.025 s"),
+        ({"noise_sample": np.zeros(4000)}, "is silent"),
+        ({"noise_sample": white((4000, 2))}, r"the shape \(4000, 2\)"),
+        ({"noise_sample": white(4000), "noise_std": 0.1}, "not both"),
+    ],
+)
+def test_a_useless_sample_of_noise_is_refused(options, problem):
+    with pytest.raises(ValueError, match=problem):
+        Denoiser(4000, **options)
+
+
 def test_coloured_noise_is_tracked_as_its_level_rises():
     clean = vowels(4000, 6)
     noise = signal.lfilter([1], [1, 0.9], white(len(clean), 0.005))
@@ -64,9 +126,10 @@ def test_coloured_noise_is_tracked_as_its_level_rises():
         assert gain(clean[part], (clean + noise)[part], found[part]) > 9
 
 
+@pytest.mark.parametrize("noise_std", [None, 0.02])
 @pytest.mark.parametrize("rate", [8000, 11025, 44100])
-def test_any_rate_is_aligned_and_within_the_delay(rate):
-    clean, denoiser, parts = vowels(rate, 0.5), Denoiser(rate, noise_std=0.02, seed=1), []
+def test_any_rate_is_aligned_and_within_the_delay(rate, noise_std):
+    clean, denoiser, parts = vowels(rate, 0.5), Denoiser(rate, noise_std=noise_std, seed=1), []
     noisy = clean + white(len(clean))
     for start in range(0, len(clean), 37):
         parts.append(denoiser.extend(noisy[start : start + 37]))
@@ -101,14 +164,9 @@ def test_the_stream_goes_on_after_a_flush():
     np.testing.assert_array_equal(rest.samples, denoise(noisy)[1501:][: len(rest.samples)])
 
 
-def test_a_stored_snapshot_goes_on():
-    noisy, denoiser = vowels(1000) + white(1000), Denoiser(1000)
-    denoiser.restore(gzip.decompress((Path(__file__).parent / "denoiser-1.gz").read_bytes()))
-    rest = denoiser.extend(noisy[400:])
-    expected = denoise(noisy, 1000)[rest.index :][: len(rest.samples)]
-    np.testing.assert_allclose(rest.samples, expected, atol=0.02)
+def test_a_snapshot_of_another_rate_is_refused():
     with pytest.raises(ValueError, match="rate"):
-        Denoiser(2000).restore(denoiser.snapshot())
+        Denoiser(2000).restore(Denoiser(1000).snapshot())
 
 
 @pytest.mark.parametrize("noise_std", [None, 0.02])
@@ -141,6 +199,16 @@ def test_a_wild_sample_is_soon_forgotten(noise_std):
 def test_clean_clipped_sound_passes(noise_std):
     clean = (30 * vowels(4000, 2) + white(8000, 1e-4)).clip(-1, 1)
     assert np.std(denoise(clean, noise_std=noise_std) - clean) < 0.01 * clean.std()
+
+
+@pytest.mark.parametrize("noise_std", [None, 0.002])
+def test_the_spectra_have_the_power_of_the_speech_every_24_ms(noise_std):
+    clean, denoiser = vowels(8000, 2), Denoiser(8000, noise_std=noise_std, seed=1)
+    found = denoiser.extend(clean + white(len(clean), 0.002))
+    np.testing.assert_allclose(found.times[:81], 0.012 + 0.024 * np.arange(81))
+    expected = np.mean(clean[: 81 * 192].reshape(81, 192) ** 2, axis=1)
+    powers = found.spectra[:81].sum(axis=1) * np.diff(denoiser.frequencies)[0]
+    np.testing.assert_allclose(powers, expected, atol=0.2 * expected.max())
 
 
 def test_the_spectrum_finds_a_tone_and_its_power():

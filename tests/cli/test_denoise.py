@@ -69,3 +69,14 @@ def test_mistakes_get_one_line_and_leave_nothing(tmp_path, monkeypatch, argument
     result = run(*arguments.split())
     assert result.exit_code == 1 and text in result.stderr and result.stderr.count("\n") == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.wav", "text.wav"]
+
+
+@pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (22050, 2)])
+def test_a_sample_of_the_noise_may_have_any_rate_and_channels(tmp_path, rate, channels):
+    """A steady vowel from the first sample on would pass for noise, but for the sample."""
+    clean = 0.2 * np.sin(2 * np.pi * 200 * np.arange(2000) / 8000)
+    soundfile.write(source := tmp_path / "in.wav", noisy := clean + white(2000)[::-1], 8000)
+    noise = white(rate, 0.02 * (rate / 8000) ** 0.5)
+    soundfile.write(sample := tmp_path / "noise.flac", np.outer(noise, [1] * channels), rate)
+    assert run(source, tmp_path / "out.wav", "--noise-sample", sample).exit_code == 0
+    assert gain(clean, noisy, soundfile.read(tmp_path / "out.wav")[0]) > 3
