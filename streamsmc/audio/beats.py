@@ -1,6 +1,7 @@
 """Live beat trackers, for audio and for onset events."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,62 @@ from streamsmc.audio.beat_follower import BeatFollower, Beats, Gate
 from streamsmc.audio.beat_map import BeatLattice
 from streamsmc.audio.onsets import EventFrames, OnsetDetector
 from streamsmc.audio.resumable import Resumable
+from streamsmc.core.snapshots import Arrays, Stored
 from streamsmc.math.random import resolve_seed
-from streamsmc.models.beat import SHORTEST, Beat
+from streamsmc.models.beat import LONGEST, SHORTEST, Beat
 from streamsmc.models.beat_strength import FRAME_RATE, BeatStrength
 
 MODELS = ("strength", "binary")
-LONGEST_LAG, LONGEST_LEAD = 60.0, 0.25
+LONGEST_LAG, LONGEST_LEAD, LONGEST_HOLD = 60.0, 0.25, 600.0
+SLOWEST, FASTEST = 55, 214  # beats a minute
 
 _BAND = BeatStrength()
-_SOLOIST = BeatStrength(rubato=0.06, jitter=0.008, accent=2.0, noise=1.15, usual_period=0.48)
-_AUDIO_GATE = Gate(patience=2.0, opens=0.38, closes=0.22)
-_EVENT_GATE = Gate(patience=2.5)
+_SOLOIST = BeatStrength(
+    rubato=0.06, jitter=0.008, accent=2.0, noise=1.15, usual_period=0.48, pull=1.3, haste=0.0
+)
+_AUDIO_GATE = Gate(patience=2.0, subdivision=1.0, opens=0.45, closes=0.22)
+_EVENT_GATE = Gate(patience=2.5, subdivision=0.4)
 _BLOCK_SECONDS = 2  # of a long call, so that memory does not depend on its length
+
+
+def periods_of(min_bpm: Any, max_bpm: Any) -> dict[str, float]:
+    """A model's `shortest` and `longest` period. A range wider than the tracker's is cut to it."""
+    low, high = 1 if min_bpm is None else min_bpm, np.inf if max_bpm is None else max_bpm
+    if not (isinstance(low, numbers.Real) and 0 < float(low) <= FASTEST):
+        raise ValueError(f"min_bpm is {low!r}; it must be above 0, and at most {FASTEST}")
+    if not (isinstance(high, numbers.Real) and float(high) >= max(float(low), SLOWEST)):
+        raise ValueError(f"max_bpm is {high!r}; it must be at least {max(float(low), SLOWEST):g}")
+    shortest, longest = max(60 / float(high), SHORTEST), min(60 / float(low), LONGEST)
+    return {"shortest": shortest, "longest": max(longest, 1.001 * shortest)}
 
 
 class _Tracker(Resumable):
     def __init__(
-        self, source: Any, models: tuple, gate: Gate, lag: Any, lead: Any, model: str, seed: Any
+        self,
+        source: Any,
+        models: tuple,
+        gate: Gate,
+        lag: Any,
+        lead: Any,
+        hold: Any,
+        periods: dict[str, float],
+        model: str,
+        seed: Any,
     ) -> None:
-        for name, value, most in (("lag", lag, LONGEST_LAG), ("lead", lead, LONGEST_LEAD)):
+        limits = (
+            ("lag", lag, LONGEST_LAG),
+            ("lead", lead, LONGEST_LEAD),
+            ("hold", hold, LONGEST_HOLD),
+        )
+        for name, value, most in limits:
             if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
                 raise ValueError(f"{name} is {value!r}; it must be from 0 to {most:g} seconds")
         if model not in MODELS:
             raise ValueError(f"model is {model!r}; it must be one of {', '.join(MODELS)}")
-        chosen, self._source = models[MODELS.index(model)], source
-        self._follower = BeatFollower(chosen, gate, source.delay, lag, lead, resolve_seed(seed))
+        chosen, self._source = replace(models[MODELS.index(model)], **periods), source
+        self._follower = BeatFollower(
+            chosen, gate, source.delay, lag, lead, hold, resolve_seed(seed)
+        )
         self._heard: list[tuple[float, float]] = []  # confirmed beats, with their offsets
         self._own: dict[str, np.ndarray] = {}
         self._identity: dict[str, Any] = {"model": type(self).__name__, "beat model": model}
@@ -79,12 +111,22 @@ class _Tracker(Resumable):
         source = {f"source.{name}": array for name, array in self._source.state.items()}
         return source | self._follower.state | self._own
 
+    def _add_bars(self, stored: Stored) -> Arrays:
+        """Version 1 had no bars and no flywheel, which begin afresh."""
+        source = {k.removeprefix("source."): a for k, a in stored.arrays.items() if "source." in k}
+        arrays = {f"source.{name}": array for name, array in self._source.upgraded(source).items()}
+        follower = BeatFollower(self._follower.filter.model, self._follower.gate, 0, 0, 0, 0, 0)
+        return follower.state | stored.arrays | arrays
+
+    migrations = (_add_bars,)
+
 
 class BeatTracker(_Tracker):
     """Follows the beat of mono audio. Times are seconds from the first sample.
 
     A beat is predicted at least `lead` seconds before it comes, and confirmed `lag` seconds after.
-    `model` is "strength", or "binary" to use only whether each frame has an onset.
+    `model` is "strength", or "binary" to use only whether each frame has an onset. The tempo
+    stays from `min_bpm` to `max_bpm`. When a steady beat drops out, it is kept for `hold` seconds.
 
     >>> clicks = np.arange(80_000) % 4000 == 0  # 120 a minute, at 8 kHz
     >>> beats = BeatTracker(8000, seed=1).extend(clicks)
@@ -98,6 +140,9 @@ class BeatTracker(_Tracker):
         *,
         lag: float = 2.0,
         lead: float = 0.1,
+        min_bpm: float | None = None,
+        max_bpm: float | None = None,
+        hold: float = 0.0,
         model: str = "strength",
         seed: int | None = None,
     ) -> None:
@@ -107,7 +152,8 @@ class BeatTracker(_Tracker):
             raise ValueError(f"rate is {rate!r}; it must be a whole number from 1,000 to 768,000")
         self.rate: int = int(rate)
         source = OnsetDetector(self.rate)
-        super().__init__(source, (_BAND, Beat()), _AUDIO_GATE, lag, lead, model, seed)
+        options = lag, lead, hold, periods_of(min_bpm, max_bpm), model, seed
+        super().__init__(source, (_BAND, Beat()), _AUDIO_GATE, *options)
         self._identity["rate"] = self.rate
 
     def extend(self, samples: Any) -> Beats:
@@ -134,11 +180,16 @@ class OnsetBeatTracker(_Tracker):
         *,
         lag: float = 2.0,
         lead: float = 0.1,
+        min_bpm: float | None = None,
+        max_bpm: float | None = None,
+        hold: float = 0.0,
         model: str = "strength",
         seed: int | None = None,
     ) -> None:
-        super().__init__(EventFrames(), (_SOLOIST, Beat()), _EVENT_GATE, lag, lead, model, seed)
-        self._rest = float(lag) + 2 * _EVENT_GATE.patience  # after an event, all is said by then
+        options = lag, lead, hold, periods_of(min_bpm, max_bpm), model, seed
+        super().__init__(EventFrames(), (_SOLOIST, Beat()), _EVENT_GATE, *options)
+        # After an event, all is said by then.
+        self._rest = float(lag + hold) + 2 * _EVENT_GATE.patience
         # The time of frame 0, of the latest event, and the latest that is known to have passed.
         self._clock = self._own["clock"] = np.full(3, -np.inf)
 
@@ -156,14 +207,15 @@ class OnsetBeatTracker(_Tracker):
         if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) < 0).any():
             raise ValueError("times must be finite numbers that never decrease")
         weights = _column("velocities", velocities, len(times), 64.0).clip(0, 1e12)
-        weights *= 2 ** ((60 - _column("pitches", pitches, len(times), 60.0).clip(0, 127)) / 15)
+        notes = _column("pitches", pitches, len(times), np.nan).clip(0, 127)
+        weights *= 2 ** ((60 - np.nan_to_num(notes, nan=60.0)) / 15)
         parts = []
-        for time, weight in zip(times[weights > 0].tolist(), weights[weights > 0], strict=True):
+        for time, weight, note in np.column_stack([times, weights, notes])[weights > 0].tolist():
             parts.append(self.wait(time))
-            if self.idle:  # the frames of a long silence are skipped
+            if fresh := self.idle:  # the frames of a long silence are skipped
                 self._clock[0] = self._clock[2] - (self._follower.count + 0.5) / FRAME_RATE
             self._clock[1] = self._clock[2]
-            self._source.add(weight)
+            self._source.add(weight, note, fresh and self._follower.count > 0)
         return Beats.concatenate(parts)
 
     def wait(self, until: float, *, next_call: float = 0.0) -> Beats:

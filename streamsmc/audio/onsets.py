@@ -1,9 +1,17 @@
 """Onset strength, a hundred frames a second, from audio or from a list of events.
 
-Both sources give each frame a row of (strength, struck, tonality). The strength is in standard
-deviations from its recent mean, or NaN where samples were lost. `struck` is 1 at a distinct onset.
-The tonality is near 0 for noise and clatter, and 0.3 or more where notes are held.
+Both sources give each frame a row, with these columns:
+
+- STRENGTH, in standard deviations from its recent mean, or NaN where samples were lost;
+- STRUCK, which is 1 at a distinct onset;
+- TONALITY, near 0 for noise and clatter, and 0.3 or more where notes are held;
+- FRESH, which is 1 where music begins after a pause, and the source has forgotten its past;
+- PUNCH, the onset's size on a scale that does not adapt;
+- REGISTERS, the strength in the bass, the middle and the treble;
+- CHROMA, how much each of the twelve pitch classes sounds.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +19,35 @@ from streamsmc.math.compiling import kernel
 from streamsmc.models.beat_strength import FRAME_RATE
 
 WINDOW = 0.046  # seconds of audio in a frame
-STRENGTH, STRUCK, TONALITY = range(3)
+STRENGTH, STRUCK, TONALITY, FRESH, PUNCH, REGISTERS = range(6)
+CHROMA = REGISTERS + 3
+COLUMNS = CHROMA + 12
+PAUSE = 1.5  # seconds of quiet, which is longer than the slowest beat
 
 _BANDS, _LOWEST, _HIGHEST = 64, 20.0, 8000.0  # evenly spaced in mels
 _GROUPS = np.array([0, 3, 8, 16, 28, 44, _BANDS])  # each is standardised apart: bass to cymbals
-_GROUP_WEIGHTS = np.array([1.0, 1.5, 1.0, 1.0, 1.0, 1.0])
+_GROUP_WEIGHTS = np.array([2.0, 2.0, 1.0, 1.0, 0.7, 1.3])
 # Plain windows, so that a loud song is quite forgotten a few seconds into a quiet one.
 _LEVEL_FRAMES, _MEMORY_FRAMES = 250, 400
+_PAUSE_FRAMES, _ATTACK_FRAMES = round(PAUSE * FRAME_RATE), 20
+_STEADY = 1.6  # the loudest frame of a steady noise, over its mean
+_ENTRANCE, _SUDDEN_ENTRANCE = 2.2, 8.0  # the rise that starts a piece: from steady noise, from any
+_PITCHED = (100.0, 2100.0)  # Hz
 _QUIET = 3e-7  # a band's level in the rounding noise of 16-bit audio
 _CONTRAST = 1.6  # of a distinct onset's flux to the mean; steady noise stays below it
 _LEAST_FLUX = 0.05
 _HELD_FRAMES, _NOTE_BANDS = 10, 44
+
+
+class _Memory(NamedTuple):
+    bands: np.ndarray  # of the last two frames
+    colour: np.ndarray  # each band's usual share of the level
+    levels: np.ndarray
+    fluxes: np.ndarray
+    history: np.ndarray
+    peaks: np.ndarray
+    likeness: np.ndarray
+    heard: np.ndarray  # frames since the start or the last pause
 
 
 class OnsetDetector:
@@ -37,19 +63,23 @@ class OnsetDetector:
         self._taper = np.hanning(size + 2)[1:-1] * 2 / (size + 1)
         self._fft_size = min(n << (-(-size // n) - 1).bit_length() for n in (2, 3, 5))
         mels = np.linspace(np.log1p(_LOWEST / 700), np.log1p(_HIGHEST / 700), _BANDS + 2)
-        places = np.log1p(np.fft.rfftfreq(self._fft_size, 1 / rate) / 700)
+        hertz = np.fft.rfftfreq(self._fft_size, 1 / rate)
+        places = np.log1p(hertz / 700)
         self._places = np.interp(places[places < mels[-1]], mels, np.arange(_BANDS + 2))
-        self.state = {
-            "recent": np.zeros(size),
-            "samples": np.zeros(1, np.int64),
-            "bands": np.zeros(_BANDS),
-            "levels": np.zeros(_LEVEL_FRAMES),
-            "fluxes": np.zeros((3, len(_GROUP_WEIGHTS))),
-            "history": np.zeros((len(_GROUP_WEIGHTS) + 2, _MEMORY_FRAMES)),
-            "peaks": np.zeros((_HELD_FRAMES + 1, _NOTE_BANDS)),
-            "likeness": np.zeros(2),
-            "heard": np.zeros(1, np.int64),
-        }
+        hertz = hertz[:-3][hertz[:-3] < _PITCHED[1]]
+        self._pitches = np.where(hertz > _PITCHED[0], 12 * np.log2(hertz.clip(1) / 440) % 12, -1)
+        self._memory = _Memory(
+            bands=np.zeros((2, _BANDS)),
+            colour=np.ones(_BANDS),
+            levels=np.zeros(_LEVEL_FRAMES),
+            fluxes=np.zeros(3),
+            history=np.zeros((len(_GROUP_WEIGHTS) + 2, _MEMORY_FRAMES)),
+            peaks=np.zeros((_HELD_FRAMES + 1, _NOTE_BANDS)),
+            likeness=np.zeros(2),
+            heard=np.zeros(1, np.int64),
+        )
+        self.state = {"recent": np.zeros(size), "samples": np.zeros(1, np.int64)}
+        self.state |= self._memory._asdict()
 
     def extend(self, samples: np.ndarray) -> np.ndarray:
         """The frames that these samples complete."""
@@ -58,36 +88,37 @@ class OnsetDetector:
         ends = -(-np.arange(first + 1, stop + 1) * self.rate // FRAME_RATE) - before
         audio = np.concatenate([recent, np.where(np.abs(samples) < 1e12, samples, np.nan)])
         recent[:], self.state["samples"][0] = audio[-len(recent) :], before + len(samples)
-        frames = np.zeros((len(ends), 3))
+        frames = np.zeros((len(ends), COLUMNS))
         if len(ends):
             pieces = np.lib.stride_tricks.sliding_window_view(audio, len(recent))[ends]
             spectra = np.fft.rfft(pieces * self._taper, self._fft_size)
-            names = ("bands", "levels", "fluxes", "history", "peaks", "likeness", "heard")
-            _flux(spectra, self._places, *(self.state[name] for name in names), frames)
+            _describe(spectra, self._places, self._pitches, self._memory, frames)
         return frames
+
+    def upgraded(self, old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From version 1, whose flux was not whitened. Its history is renewed within 4 s."""
+        bands, fluxes = np.array([old["bands"]] * 2), old["fluxes"].sum(axis=1)
+        return old | {"bands": bands, "fluxes": fluxes, "colour": np.ones(_BANDS)}
 
 
 @kernel
-def _flux(
+def _describe(
     spectra: np.ndarray,
     places: np.ndarray,
-    previous: np.ndarray,
-    levels: np.ndarray,
-    fluxes: np.ndarray,
-    history: np.ndarray,
-    peaks: np.ndarray,
-    likeness: np.ndarray,
-    heard: np.ndarray,
+    pitches: np.ndarray,
+    memory: _Memory,
     frames: np.ndarray,
 ) -> None:
-    """How much each band has risen since the frame before, with loud bands compressed."""
     bands, widths = np.empty(_BANDS + 2), np.empty(_BANDS + 2)
+    magnitudes = np.zeros(len(places))
     for row in range(len(spectra)):
         for b in range(len(bands)):
             bands[b], widths[b] = 0.0, 1e-9
         for i in range(len(places)):
             b, share = int(places[i]), places[i] % 1
-            magnitude = np.sqrt(spectra[row, i].real ** 2 + spectra[row, i].imag ** 2)
+            magnitude = magnitudes[i] = np.sqrt(
+                spectra[row, i].real ** 2 + spectra[row, i].imag ** 2
+            )
             bands[b], widths[b] = bands[b] + (1 - share) * magnitude, widths[b] + 1 - share
             bands[b + 1], widths[b + 1] = bands[b + 1] + share * magnitude, widths[b + 1] + share
         level = 0.0
@@ -97,25 +128,69 @@ def _flux(
         if level != level:
             frames[row, STRENGTH] = np.nan
             continue
-        count = heard[0]
-        heard[0] += 1
-        scale = 2 * (_remember(levels, count, level)[0] + _QUIET)
-        strength = total = 0.0
-        for group in range(len(_GROUP_WEIGHTS)):
-            flux = 0.0
-            for b in range(_GROUPS[group], _GROUPS[group + 1]):
-                flux += max(np.log((scale + bands[b]) / (scale + previous[b])), 0.0)
-                previous[b] = bands[b]
-            # The first frames rise only because the window is filling.
-            fluxes[count % 3, group] = flux if count > WINDOW * FRAME_RATE else 0.0
-            flux = (fluxes[0, group] + fluxes[1, group] + fluxes[2, group]) / 4
-            flux += fluxes[(count + 2) % 3, group] / 4
-            strength += _GROUP_WEIGHTS[group] * _standardize(history[group], count, flux)
-            total += flux
-        frames[row, STRENGTH] = _standardize(history[-2], count, strength)
-        usual = _remember(history[-1], count, total)[0]
-        frames[row, STRUCK] = total > _CONTRAST * usual + _LEAST_FLUX
-        frames[row, TONALITY] = _tonality(bands, count, peaks, likeness)
+        if _after_pause(level, memory):
+            frames[row, FRESH], memory.heard[0] = 1.0, 0
+            memory.likeness[0] = memory.likeness[1] = 0.0
+        _flux(bands, level, memory, frames[row])
+        frames[row, TONALITY] = _tonality(bands, memory.heard[0], memory.peaks, memory.likeness)
+        _chroma(magnitudes, pitches, frames[row])
+        memory.heard[0] += 1
+
+
+@kernel
+def _after_pause(level: float, memory: _Memory) -> bool:
+    """Whether this level stands far above a pause, which may be silence or noise."""
+    count = memory.heard[0]
+    if count < _PAUSE_FRAMES:
+        return False
+    loudest = mean = _QUIET
+    for back in range(_ATTACK_FRAMES, _PAUSE_FRAMES):
+        earlier = memory.levels[(count - back) % _LEVEL_FRAMES]
+        loudest, mean = max(loudest, earlier), mean + earlier / (_PAUSE_FRAMES - _ATTACK_FRAMES)
+    return level > loudest * (_ENTRANCE if loudest < _STEADY * mean else _SUDDEN_ENTRANCE)
+
+
+@kernel
+def _flux(bands: np.ndarray, level: float, memory: _Memory, frame: np.ndarray) -> None:
+    """How much the bands have risen, with loud ones compressed.
+
+    For the strength, each band is measured against its own usual level, so that soft notes count
+    and equalisation matters little. For STRUCK it is not, or noise in empty bands would count.
+    """
+    count, history, fluxes = memory.heard[0], memory.history, memory.fluxes
+    usual = _remember(memory.levels, count, level)[0] + _QUIET
+    latest, earlier = memory.bands[0], memory.bands[1]
+    begun = 1.0 * (count > WINDOW * FRAME_RATE)  # the first frames rise as the window fills
+    strength = plain = 0.0
+    for group in range(len(_GROUP_WEIGHTS)):
+        whitened = 0.0
+        for b in range(_GROUPS[group], _GROUPS[group + 1]):
+            memory.colour[b] += (bands[b] / usual - memory.colour[b]) / min(count + 1, 125)
+            own = usual * (2 * memory.colour[b] + 0.1)
+            whitened += np.log(max((own + bands[b]) / (own + earlier[b]), 1.0))
+            plain += np.log(max((2 * usual + bands[b]) / (2 * usual + latest[b]), 1.0))
+            frame[PUNCH] += max(bands[b] - earlier[b], 0.0)
+            earlier[b], latest[b] = latest[b], bands[b]
+        score = min(_standardize(history[group], count, begun * whitened), 6.0)
+        strength += _GROUP_WEIGHTS[group] * score
+        frame[REGISTERS + group // 2] += score
+    frame[STRENGTH] = _standardize(history[-2], count, strength)
+    fluxes[count % 3] = begun * plain
+    plain = begun * (fluxes[0] + fluxes[1] + fluxes[2] + fluxes[(count + 2) % 3]) / 4
+    frame[STRUCK] = plain > _CONTRAST * _remember(history[-1], count, plain)[0] + _LEAST_FLUX
+
+
+@kernel
+def _chroma(magnitudes: np.ndarray, pitches: np.ndarray, frame: np.ndarray) -> None:
+    """Each bin's height above those around it, shared between the two nearest pitch classes."""
+    for i in range(3, len(pitches)):
+        height = magnitudes[i]
+        for k in range(i - 3, i + 4):
+            height -= magnitudes[k] / 7
+        if height > 0 and pitches[i] >= 0:
+            below, share = int(pitches[i]), pitches[i] % 1
+            frame[CHROMA + below % 12] += (1 - share) * np.sqrt(height)
+            frame[CHROMA + (below + 1) % 12] += share * np.sqrt(height)
 
 
 @kernel
@@ -159,25 +234,36 @@ class EventFrames:
 
     def __init__(self) -> None:
         self.state: dict[str, np.ndarray] = {
-            "coming": np.zeros((len(self._BELL), 3)),  # what is known of the next frames
+            "coming": np.zeros((len(self._BELL), COLUMNS)),  # what is known of the next frames
             "history": np.zeros(_MEMORY_FRAMES),
             "count": np.zeros(1, np.int64),
+            "begun": np.zeros(1, np.int64),  # the frame that followed the last pause
         }
 
-    def add(self, weight: float) -> None:
-        """An event in the frame that is under way."""
-        self.state["coming"][:, STRENGTH] += weight * self._BELL
-        self.state["coming"][len(self._BELL) // 2, STRUCK] = 1.0
+    def add(self, weight: float, pitch: float, fresh: bool) -> None:
+        """An event in the frame that is under way. Its pitch may be NaN."""
+        coming = self.state["coming"]
+        columns = [STRENGTH, PUNCH] + [REGISTERS] * (not pitch >= 60)
+        columns += [] if np.isnan(pitch) else [CHROMA + round(pitch) % 12]
+        coming[:, columns] += weight * self._BELL[:, None]
+        coming[len(self._BELL) // 2, STRUCK] = 1.0
+        if fresh:
+            coming[0, FRESH], self.state["begun"][:] = 1.0, self.state["count"]
 
     def advance(self, stop: int) -> np.ndarray:
         """The frames from that one up to frame `stop`."""
         coming, count = self.state["coming"], int(self.state["count"][0])
         frames, coming[:] = np.split(
-            np.vstack([coming, np.zeros((stop - count, 3))]), [stop - count]
+            np.vstack([coming, np.zeros((stop - count, COLUMNS))]), [stop - count]
         )
         self.state["count"][0] = stop
-        _compress(frames, self.state["history"], count)
+        _compress(frames, self.state["history"], count - int(self.state["begun"][0]))
         return frames
+
+    def upgraded(self, old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From version 1, which had only the first three columns."""
+        coming = np.pad(old["coming"], [(0, 0), (0, COLUMNS - 3)])
+        return old | {"coming": coming, "begun": np.zeros(1, np.int64)}
 
 
 @kernel

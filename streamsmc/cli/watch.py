@@ -5,10 +5,9 @@ import contextlib
 
 import click
 
+from streamsmc.cli._subscription import follow
 from streamsmc.daemon.config.broker import DEFAULT_URL, Broker
 from streamsmc.daemon.config.topics import Filter
-from streamsmc.daemon.mqtt.client import subscribed
-from streamsmc.daemon.mqtt.connection import BrokerError
 from streamsmc.formats import messages
 from streamsmc.formats.documents import parse
 from streamsmc.formats.values import brief
@@ -26,25 +25,14 @@ def watch(topic: str, broker: str | None, count: int | None) -> None:
 
 
 async def _watch(broker: Broker, topic: str, count: int | None) -> None:
-    shown, admitted = 0, False
-    while True:
-        try:
-            async with subscribed(broker, topic) as received:
-                admitted = True
-                click.echo(f"Watching {topic} at {broker.url}", err=True)
-                async for message in received:
-                    name = message.topic.value
-                    # This blocks the loop, so a slow reader of our output holds the broker back.
-                    click.echo(
-                        f"{name if name.isprintable() else repr(name)} {_readable(message.payload)}"
-                    )
-                    if (shown := shown + 1) == count:
-                        return
-        except BrokerError as error:
-            if not admitted:
-                raise
-            click.echo(f"{error}; trying again", err=True)
-            await asyncio.sleep(2)
+    shown = 0
+    async with contextlib.aclosing(follow(broker, topic)) as received:
+        async for message in received:
+            name = message.topic.value
+            # This blocks the loop, so a slow reader of our output holds the broker back.
+            click.echo(f"{name if name.isprintable() else repr(name)} {_readable(message.payload)}")
+            if (shown := shown + 1) == count:
+                return
 
 
 def _readable(payload: bytes) -> str:

@@ -10,7 +10,6 @@ from streamsmc.modeling.definition import Step, distribution, positive
 from streamsmc.modeling.discrete import Bernoulli
 
 SHORTEST, LONGEST = 0.28, 1.10  # periods: 214 to 55 beats a minute
-_LOW, _HIGH = float(log(SHORTEST)), float(log(LONGEST))
 
 
 @distribution
@@ -34,19 +33,24 @@ class Pulse:
     """How one beat follows another: a period later, while the period drifts by `rubato` a beat.
 
     With the chance `switch` the next beat comes at any time, and starts any new tempo.
+    Periods stay from `shortest` to `longest` seconds.
     """
 
     rubato: float
     jitter: float
     switch: float
+    shortest: float
+    longest: float
 
     def __post_init__(self) -> None:
-        positive(self, "rubato", "jitter")
+        positive(self, "rubato", "jitter", "shortest")
+        if not self.shortest < self.longest:
+            raise ValueError(f"longest is {self.longest}; it must be above shortest")
         if not 0 <= self.switch < 1:
             raise ValueError(f"switch is {self.switch}; it must be 0 or more, and below 1")
 
     def initial(self) -> Uniform:
-        return Uniform(_LOW, _HIGH)
+        return Uniform(log(self.shortest), log(self.longest))
 
     def initial_gap(self, beat: Knot) -> Uniform:
         return Uniform(0.0, exp(beat.value))
@@ -58,8 +62,9 @@ class Pulse:
 
     def transition(self, beat: Knot, gap: float) -> _Mostly:
         switched = abs(gap - exp(beat.value)) > 4 * self.jitter
-        usual = Normal(min(max(beat.value, _LOW), _HIGH), self.rubato)
-        return _Mostly(usual, 0.7 if switched else self.switch / 2, self.initial())
+        allowed = self.initial()
+        usual = Normal(min(max(beat.value, allowed.lower), allowed.upper), self.rubato)
+        return _Mostly(usual, 0.7 if switched else self.switch / 2, allowed)
 
 
 @variable_rate_model
@@ -77,6 +82,8 @@ class Beat(Pulse):
     background: float = 0.03
     peak: float = 0.22
     width: float = 0.015
+    shortest: float = SHORTEST
+    longest: float = LONGEST
 
     state_names = ("log_period", "distance")
     default_particles = 3000

@@ -1,6 +1,3 @@
-import gzip
-from pathlib import Path
-
 import mir_eval
 import numpy as np
 import pytest
@@ -11,9 +8,7 @@ from hypothesis import strategies as st
 from streamsmc.audio import Beats, BeatTracker, OnsetBeatTracker
 from streamsmc.audio.beat_map import BeatLattice
 from streamsmc.audio.onsets import WINDOW
-from tests.audio.rhythms import RATE, assert_on_the_beat, drums
-
-SAMPLE = Path(__file__).parent / "samples" / "beats-1.snapshot.gz"
+from tests.audio.rhythms import RATE, assert_on_the_beat, band, drums
 
 
 def track(sound, rate=RATE, **options):
@@ -73,14 +68,102 @@ def test_at_lag_0_cutting_the_audio_changes_nothing_earlier(data):
         np.testing.assert_array_equal(early, whole[whole < cut])
 
 
-def test_silence_noise_and_a_steady_tone_give_no_beats(data):
+def assert_no_beats(sound):
+    found = track(sound)
+    assert len(found.predicted) == len(found.confirmed) == 0
+    assert not found.tempo[:, 2].any()
+
+
+def test_silence_noise_and_a_steady_tone_give_no_beats():
     white = np.random.default_rng(0).normal(0, 0.1, 8 * RATE)
-    sounds = [0 * white, white, white.cumsum() / 50, np.sin(0.17 * np.arange(len(white)))]
-    sounds += [soundfile.read(path)[0] for path in sorted((data / "noise").glob("*.flac"))]
-    for sound in sounds:
-        found = track(sound)
-        assert len(found.predicted) == len(found.confirmed) == 0
-        assert not found.tempo[:, 2].any()
+    for sound in (0 * white, white, white.cumsum() / 50, np.sin(0.17 * np.arange(len(white)))):
+        assert_no_beats(sound)
+
+
+@pytest.mark.parametrize("name", ["dishes", "exercise_bike", "restaurant"])
+def test_recorded_noise_gives_no_beats(data, name):
+    assert_no_beats(soundfile.read(data / "noise" / f"{name}.flac")[0])
+
+
+@pytest.mark.parametrize(("piece", "hiss"), [(0, 0.0), (0, 0.002), (5, 0.0), (5, 0.0005)])
+def test_after_a_pause_it_starts_as_soon_as_from_cold(piece, hiss):
+    (first, earlier), (second, beats) = drums(0.6, 5), drums(0.47, 5, seed=1)
+    pause = np.random.default_rng(2).normal(0, hiss, 3 * RATE)
+    found = track(np.concatenate([first[: piece * RATE], pause, second]), lag=6)
+    cold = track(second, lag=6)
+    for kind in ("predicted", "confirmed"):
+        times = getattr(found, kind) - piece - 3
+        assert_on_the_beat(times, beats, getattr(cold, kind)[1] - 0.1, 4.9)
+    if piece:  # whose last beats were still within the lag
+        assert_on_the_beat(found.confirmed, earlier, 2, 4.9)
+        assert not ((found.confirmed > (7 if hiss else 5.2)) & (found.confirmed < 8)).any()
+
+
+@pytest.mark.parametrize("model", ["strength", "binary"])
+@pytest.mark.parametrize(
+    ("played", "limits", "tracked"),
+    [
+        (184, {"min_bpm": 130}, 184),
+        (130, {"max_bpm": 90}, 65),
+        (96, {"min_bpm": 96, "max_bpm": 96}, 96),
+    ],
+)
+def test_the_tempo_keeps_to_its_range(model, played, limits, tracked):
+    found = track(drums(60 / played, 10)[0], model=model, **limits)
+    assert np.median(found.tempo[-6:, 1]) == pytest.approx(tracked, rel=0.03)
+    assert np.median(60 / np.diff(found.confirmed[-6:])) == pytest.approx(tracked, rel=0.03)
+
+
+def test_off_beats_do_not_double_the_tempo_but_leave_a_doubt_that_a_range_settles():
+    stabs = np.diff(drums(0.61, 16, first=0.605, seed=1)[0], prepend=0)
+    sound = drums(0.61, 16)[0] + stabs
+    free, limited = (track(sound, **limits).tempo[-1] for limits in ({}, {"max_bpm": 130}))
+    assert [free[1], limited[1]] == pytest.approx([60 / 0.61] * 2, rel=0.02)
+    assert free[2] < 0.85 < limited[2]
+
+
+@pytest.mark.parametrize("pad", [0.0, 0.03])
+def test_a_hold_carries_the_beat_through_a_breakdown_and_no_further(pad):
+    sound, beats = drums(60 / 123, 34)
+    times = np.arange(len(sound)) / RATE
+    sound[((times > 10) & (times < 22)) | (times > 26)] = 0
+    sound += pad * np.sin(2 * np.pi * 220 * times) * (1 + np.sin(1.7 * times))
+    found = track(np.append(sound, np.zeros(12 * RATE)), hold=14)
+    assert_on_the_beat(found.predicted, beats, 4, 33.9)
+    assert_on_the_beat(found.confirmed, beats, 4, 33.9)
+    assert 39 < found.confirmed[-1] < 40.2
+
+
+def test_a_hold_gives_way_to_another_rhythm():
+    second, beats = drums(0.41, 12, seed=1)
+    found = track(np.concatenate([drums(0.55, 9)[0], np.zeros(3 * RATE), second]), hold=30)
+    assert_on_the_beat(found.predicted - 12, beats, 8, 11.9)
+
+
+def test_events_are_held_too():
+    beats, tracker = 1.8e9 + 0.5 * np.arange(44), OnsetBeatTracker(hold=12, seed=1)
+    found = Beats.concatenate([tracker.extend(np.delete(beats, np.s_[20:40])), tracker.flush()])
+    assert_on_the_beat(found.confirmed, beats, beats[6], beats[-1])
+
+
+@pytest.mark.parametrize("meter", [3, 4])
+def test_the_position_in_the_bar(meter):
+    sound, beats, positions = band(0.52, 20, meter)
+    found = track(sound)
+    for times, details in [
+        (found.predicted, found.predicted_details),
+        (found.confirmed, found.confirmed_details),
+    ]:
+        assert_on_the_beat(times, beats, 13, 19.9)
+        late = (times > 13) & (times < 19.9)
+        expected = positions[np.abs(times[late, None] - beats).argmin(axis=1)]
+        assert details[late, 1:3].tolist() == [[position, meter] for position in expected]
+        assert details[late, 3].min() > 0.6
+        np.testing.assert_allclose(details[late, 0], 60 / 0.52, rtol=0.03)
+
+
+def test_beats_that_are_all_alike_leave_the_bar_in_doubt():
+    assert np.median(track(drums(0.5, 20)[0]).predicted_details[:, 3]) < 0.6
 
 
 @pytest.mark.parametrize(("pause", "gain"), [(0, 1.0), (0, 0.03), (5, 1.0)])
@@ -99,24 +182,27 @@ def test_keeps_the_beat_through_lost_samples():
 
 
 @settings(max_examples=4)
-@given(st.lists(st.integers(0, 4 * RATE), min_size=1, max_size=4))
-def test_cuts_and_snapshots_change_nothing(cuts):
-    sound, parts, saved = drums(0.5, 4)[0], [], BeatTracker(RATE, seed=1).snapshot()
+@given(st.lists(st.integers(0, 8 * RATE), min_size=1, max_size=4), st.sampled_from([0, 5]))
+def test_cuts_and_snapshots_change_nothing(cuts, hold):
+    sound = np.concatenate([drums(0.4, 5)[0], np.zeros(2 * RATE), drums(0.4, 1)[0]])
+    parts, saved = [], BeatTracker(RATE, seed=1).snapshot()
     for piece in np.split(sound, sorted(cuts)):
-        tracker = BeatTracker(RATE)
+        tracker = BeatTracker(RATE, hold=hold)
         tracker.restore(saved)
         parts.append(tracker.extend(piece))
         size, saved = len(saved), tracker.snapshot()
         assert len(saved) == size
-    assert_same(Beats.concatenate([*parts, tracker.flush()]), track(sound))
+    assert_same(Beats.concatenate([*parts, tracker.flush()]), track(sound, hold=hold))
 
 
-def test_a_stored_snapshot_still_opens():
-    tracker = BeatTracker(8000, lag=0)
-    tracker.restore(saved := gzip.decompress(SAMPLE.read_bytes()))
-    assert tracker.extend(np.zeros(4000)).tempo[:, 0].tolist() == [0.5]
+def test_a_snapshot_needs_its_rate_but_not_its_range_or_hold():
+    sound = drums(0.4, 12, 8000)[0]
+    first, second = BeatTracker(8000, seed=1), BeatTracker(8000, max_bpm=100, hold=5)
+    assert first.extend(sound[:48_000]).tempo[-1, 1] == pytest.approx(150, rel=0.02)
+    second.restore(saved := first.snapshot())
+    assert second.extend(sound[48_000:]).tempo[-1, 1] == pytest.approx(75, rel=0.02)
     with pytest.raises(ValueError, match="rate = 8000, not 16000"):
-        BeatTracker(RATE, lag=0).restore(saved)
+        BeatTracker(RATE).restore(saved)
 
 
 def test_events_keep_their_own_clock_across_a_long_silence():
@@ -169,7 +255,17 @@ def test_scores_on_real_music_and_piano(data):
 
 
 @pytest.mark.parametrize(
-    "option", [{"rate": 0}, {"rate": 44.1}, {"lag": -1}, {"lead": 1}, {"model": "net"}]
+    "option",
+    [
+        {"rate": 0},
+        {"rate": 44.1},
+        {"lag": -1},
+        {"lead": 1},
+        {"model": "net"},
+        {"min_bpm": 300},
+        {"max_bpm": 100, "min_bpm": 120},
+        {"hold": -1},
+    ],
 )
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=f"^{next(iter(option))} is"):

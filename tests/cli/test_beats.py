@@ -27,6 +27,13 @@ def test_prints_one_time_a_line(song, flags):
     assert_on_the_beat(found, song[1], 3.5, 6.9)
 
 
+def test_prints_bars_within_a_range_of_tempos(song):
+    rows = np.loadtxt(run(song[0], "--print", "bars", "--max-bpm", 80).stdout.splitlines())
+    assert np.diff(rows[-3:, 0]) == pytest.approx([1, 1], abs=0.03)
+    assert ((rows[:, 1] >= 1) & (rows[:, 1] <= rows[:, 2]) & (rows[:, 3] < 1)).all()
+    assert "min_bpm is 300" in run(song[0], "--min-bpm", 300).stderr
+
+
 def test_writes_a_plot_and_a_click_track(song, tmp_path):
     result = run(song[0], "--plot", tmp_path / "plot.png", "--click", tmp_path / "clicks.wav")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

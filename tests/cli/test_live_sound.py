@@ -21,6 +21,8 @@ from tests.audio.rhythms import RATE, assert_on_the_beat, drums
 from tests.audio.test_denoiser import gain, vowels, white
 from tests.brokers import Client
 
+pytestmark = pytest.mark.slow
+
 RAW = ["--raw", "s16le", "--rate", str(RATE)]
 CLEAN = vowels(RATE)
 NOISY = CLEAN + white(RATE)

@@ -138,7 +138,7 @@ def test_every_kind_of_frame_is_denoised_across_a_kill(daemons, broker, client, 
     for name in ("msgpack", "pcm", "file"):
         topic = f"out/{name}/denoised"
         wait_until(lambda t=topic: 81 * 96 in distinct(client.on(t)), what=topic)
-        assert joined(list(distinct(client.on(topic)).values())) == wanted[: 2 * 82 * 96]
+        assert joined(list(distinct(client.on(topic)).values())) == wanted[: 2 * 163 * 48]
     spectrum = distinct(client.on("out/pcm/spectrum"))[17 * 96 + 48]
     assert (np.argmax(spectrum["decibels"]) + 0.5) * spectrum["bandwidth"] < 250
 
@@ -175,3 +175,14 @@ def test_a_microphone_is_sent_in_numbered_frames(broker, client, monkeypatch):
     client.wait("out/mic", 3)
     last = msgpack.unpackb(client.on("out/mic")[2])
     assert (last["sequence"], last["rate"], last["samples"]) == (2, 16000, b"\0\x40" * 320)
+
+
+def test_each_stream_starts_from_the_sample_of_noise(tmp_path):
+    soundfile.write(path := tmp_path / "room.wav", noise := white(RATE), RATE, "DOUBLE")
+    pipeline = build(noise_sample=str(path))
+    frames, _ = hear(map(frame, range(20)), pipeline.processor().estimator())
+    assert joined(frames) == to_bytes(denoise(SOUND[: 20 * SIZE], noise_sample=noise), "s16le")
+    assert joined(frames) != expected(SOUND[: 20 * SIZE])
+    assert pipeline.recipe("") == build().recipe("")
+    with pytest.raises(ValueError, match=r"absent\.wav: No such file"):
+        build(noise_sample=str(tmp_path / "absent.wav"))

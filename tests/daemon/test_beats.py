@@ -124,3 +124,16 @@ def test_sound_and_notes_give_beats_across_a_kill(daemons, broker, client):
     # The last notes are confirmed by the timer alone.
     wait_until(lambda: (heard("out/notes/confirmed") > beats[-1] - 0.1).any(), what="the last beat")
     assert_on_the_beat(heard("out/notes/confirmed"), beats, 2, 9)
+
+
+def test_a_range_and_a_hold_are_taken_and_do_not_restart_a_stream():
+    plain, limited = build(NOTES), build(NOTES | {"min_bpm": 100, "hold": "10 s"})
+    assert plain.recipe("") == limited.recipe("")
+    batch = [entry for time in START + 0.5 * np.arange(30) for entry in entries(time, time)]
+    batch += [Entry(Kind.RELEASE, time) for time in START + np.arange(15, 22, 0.25)]
+    events = applied(limited.processor().estimator(), batch).events
+    last = [message for kind, message in events if kind == "predicted"][-1]
+    assert last["time"] > START + 20 and last["bpm"] == pytest.approx(120, rel=0.03)
+    assert 1 <= last["position"] <= last["meter"] and 0 < last["bar_confidence"] < 1
+    with pytest.raises(ValueError, match="max_bpm is 100"):
+        build(SOUND | {"min_bpm": 120, "max_bpm": 100})

@@ -37,7 +37,14 @@ def beat_events(beats: Beats, start: float, index: Callable[[str, float], int]) 
     """A message for each beat and tempo. `index` numbers one from its kind and its time."""
     found: list[tuple[str, float, dict[str, Any]]] = []
     for kind in ("predicted", "confirmed"):
-        found += [(kind, time, {}) for time in getattr(beats, kind).tolist()]
+        rows = np.column_stack([getattr(beats, kind), getattr(beats, f"{kind}_details")]).tolist()
+        for time, bpm, position, meter, confidence in rows:
+            bar = {
+                "position": int(position),
+                "meter": int(meter),
+                "bar_confidence": round(confidence, 3),
+            }
+            found.append((kind, time, {"bpm": round(bpm, 2)} | bar))
     for time, bpm, confidence in beats.tempo.tolist():
         tempo = {"bpm": round(bpm, 2) if confidence else None, "confidence": round(confidence, 3)}
         found.append(("tempo", time, tempo))

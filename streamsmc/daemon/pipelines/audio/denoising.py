@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.audio import Denoised, Denoiser
+from streamsmc.audio import Denoised
 from streamsmc.daemon.config.sound import DenoiseConfig
 from streamsmc.daemon.pipelines.audio import previews
 from streamsmc.daemon.pipelines.audio.listener import Origin
@@ -15,9 +15,7 @@ from streamsmc.formats.audio_frames import to_bytes, to_wav
 class Denoising:
     def __init__(self, config: DenoiseConfig, rate: int, channels: int, spectrogram: bool) -> None:
         self._config, self._spectrogram = config, spectrogram
-        self._denoiser = Denoiser(
-            rate, channels=channels, noise_std=config.noise_std, seed=config.seed
-        )
+        self._denoiser = config.denoiser(rate, channels)
 
     def hear(self, samples: np.ndarray, origin: Origin) -> list[Event]:
         return self._events(self._denoiser.extend(samples), origin)

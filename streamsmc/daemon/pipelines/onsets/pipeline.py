@@ -38,11 +38,11 @@ class OnsetsPipeline(Pipeline):
             raise ValueError(f"pipelines.{name}.inputs.{key} is not an input; onsets take pitch")
 
     def recipe(self, field: str) -> Recipe:
-        return self._recipe(field, self.config.options())
+        return self._recipe(field, self.config.binding_options())
 
     def format_1_recipes(self, field: str) -> dict[str, Recipe]:
         config = self.config
-        options = {name: getattr(config, name) for name in ("lag", "lead", "model", "seed")}
+        options = config.binding_options()
         identity = [config.onsets, options, config.value, config.fields.get(field)]
         return {format_1_fingerprint(identity): self._recipe(field, options)}
 
@@ -152,7 +152,11 @@ class OnsetsEstimator:
             progress.readings.append((np.array([time]), np.array([[velocity]])))
         now = max(entry.arrival - clock.offset - _GRACE_SECONDS, clock.latest)
         beats = Beats.concatenate([*parts, self._tracker.wait(now, next_call=_TIMER_SECONDS)])
-        beats.predicted = beats.predicted[beats.predicted > now + _GRACE_SECONDS]  # Not yet past.
+        coming = beats.predicted > now + _GRACE_SECONDS
+        beats.predicted, beats.predicted_details = (
+            beats.predicted[coming],
+            beats.predicted_details[coming],
+        )
         return beats
 
     def _number(self, kind: str, time: float) -> int:

@@ -1,0 +1,61 @@
+"""The tempo that the particles favour, and the chance that it is the one a listener would tap.
+
+The particles soon agree, even on double or half the tempo, so their weight alone says little. A
+multinomial logistic regression gives the odds of each way to be wrong. A way that the range of
+tempos rules out is left out.
+"""
+
+import numpy as np
+
+from streamsmc.audio.periodicity import Periodicity
+from streamsmc.engines.variable_rate.filter import KnotFilter
+from streamsmc.models.beat_strength import FRAME_RATE
+
+TOLERANCE = 0.04
+RIVALS = np.array([0.5, 2.0, 1.0])  # the true period over ours: twice as fast, half, or any other
+_LAGS = np.array([0.5, 1.0, 2.0, 4.0])  # in periods
+
+# Fitted by `training/beats.py`: a row for each of RIVALS, and a column for each of `cues`.
+WEIGHTS = np.array(
+    [
+        [-1.91, 0.01, 1.31, 2.66, -2.53, 0.38, 0.21, 0.74],
+        [0.19, 1.09, -2.25, 0.76, -1.34, -0.21, -0.83, 0.58],
+        [2.69, 0.83, 0.26, -1.41, -2.35, -2.17, -1.44, 0.07],
+    ]
+)
+
+
+def estimate(
+    source: KnotFilter, periodicity: Periodicity, punches: np.ndarray
+) -> tuple[float, float]:
+    """Beats a minute, and the chance. `punches` are those of the last few seconds' frames."""
+    log_periods, weights, model = source.cloud[0, 1], source.weights, source.model
+    bins = ((log_periods - log_periods.min()) * (2 / TOLERANCE)).astype(np.intp)
+    best = np.convolve(np.bincount(bins, weights), np.ones(4)).argmax()
+    near = weights * ((best - 4 < bins) & (bins <= best))
+    period = np.exp((near * log_periods).sum() / near.sum()).clip(model.shortest, model.longest)
+    odds = np.exp(WEIGHTS @ cues(period, near.sum(), periodicity, punches))
+    rivals = period * RIVALS
+    allowed = (rivals > model.shortest * (1 - TOLERANCE)) & (
+        rivals < model.longest * (1 + TOLERANCE)
+    )
+    return 60 / period, max(1 / (1 + odds @ allowed), 0.001)
+
+
+def cues(period: float, weight: float, periodicity: Periodicity, punches: np.ndarray) -> np.ndarray:
+    correlations = periodicity.correlations(period * _LAGS).clip(0) ** 0.5
+    return np.r_[
+        1.0,
+        np.log(max(1 - weight, 0.01)),
+        np.log(period / 0.5),
+        correlations,
+        off_beat_share(period, punches),
+    ]
+
+
+def off_beat_share(period: float, punches: np.ndarray) -> float:
+    """How hard off-beats are struck beside beats, from 0 to 1. Onset strengths hide that."""
+    punches = np.convolve(punches - punches.mean(), np.hanning(7), "valid")
+    lags = (round(period * FRAME_RATE / parts) for parts in (2, 1))
+    off, on = (max(punches[lag:] @ punches[:-lag] / (len(punches) - lag), 0) for lag in lags)
+    return min(off / (on + 1e-30), 1.0)
