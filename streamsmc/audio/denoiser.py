@@ -149,7 +149,7 @@ class Denoiser(Resumable):
             if taken % hop:
                 break
             end, denoised = taken - self._delay, self._process(self._waiting)
-            if not end % self._row and returned <= end - hop and 0 <= end - self._row < limit:
+            if not end % self._row and returned <= end - hop < limit:
                 times.append((end - self._row / 2) / self.rate)
                 spectra.append(sum(estimator.power for estimator in self._estimators))
             if (stop := int(min(end, limit))) > returned:
