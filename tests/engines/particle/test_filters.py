@@ -59,13 +59,13 @@ def test_estimates_and_likelihood_match_kalman(model, options):
 
 
 def test_a_proposal_and_moves_each_help_with_a_sharp_sensor():
-    model = Level(noise=0.1, initial_std=1)  # not so sharp that tempering steps in
+    model = Level(noise=0.05, initial_std=1)
     _, ys = smc.simulate(model, 200, seed=1)
     exact = smc.Smoother(model, lag=0, method="exact").extend(ys).mean
 
-    def error(**options):
+    def error(**options):  # with too few particles for tempering to step in
         found = smc.Smoother(
-            model, lag=0, method="backward", particles=200, seed=1, **options
+            model, lag=0, method="backward", particles=60, seed=1, **options
         ).extend(ys)
         return np.median(np.abs(found.mean - exact))
 
