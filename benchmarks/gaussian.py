@@ -33,7 +33,7 @@ def with_filterpy(model: RangeBearing, ys: np.ndarray) -> np.ndarray:
 
 
 def row(count: int) -> tuple:
-    model = RangeBearing(q=0.01, east=2000.0, north=0.0)
+    model = RangeBearing(q=0.1, east=2000.0, north=0.0)
     states, ys = smc.simulate(model, count, seed=1)
     works = [
         lambda: smc.smooth(model, ys, method="gaussian").mean,
@@ -59,6 +59,6 @@ def overhead(lag: int, count: int) -> tuple:
 if __name__ == "__main__":
     use_one_core()
     header = ["Readings", "Ours, µs", "filterpy, µs", "Speed-up", "Our RMSE", "Its RMSE"]
-    print_table(header, map(row, (150, 1000, 5000)))
+    print_table(header, map(row, (150, 1000)))
     runs = [overhead(lag, count) for count in (150, 2000) for lag in (0, 10, count)]
     print_table(["Lag", "Readings", "Time of `auto` over `backward`"], runs)

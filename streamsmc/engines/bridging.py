@@ -28,7 +28,7 @@ def grid_for(smoother: Any, every: Any, interval: float | None, learns: bool) ->
         )
     if not (hasattr(model, "_engine") or smoother.input_names or learns):
         compiled = CompiledModel(model)
-        if is_gaussian(compiled.outline.laws["transition"]) and is_linear(model, "transition"):
+        if is_gaussian(compiled.outline.laws["transition"]) and is_linear(compiled, "transition"):
             return Grid(seconds, interval, LinearBridge(compiled), courses)
     return Grid(seconds, interval, EmpiricalBridge(courses), courses)
 

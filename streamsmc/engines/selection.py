@@ -37,11 +37,11 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
     if method != "auto":
         return ParticleSmoother(model, options, seed)
     if not is_real_valued(compiled.outline):
-        return particles_for(model, options, seed)
+        return particles_for(compiled, options, seed)
     if is_linear_gaussian(compiled):
         # Unlike `Kalman`, it skips a wild reading, and goes on if a law turns out not to be linear.
         return GaussianSmoother(compiled, restrict(options, "an exact method"), seed)
-    return Handover(model, options, seed)
+    return Handover(compiled, options, seed)
 
 
 def _own_engine(model: Any, options: Options, seed: int) -> Engine:

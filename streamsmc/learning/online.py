@@ -13,7 +13,7 @@ from streamsmc.learning.position import PERIOD, Position
 from streamsmc.learning.recursive import OnlineEM, RecursiveLikelihood
 from streamsmc.learning.review import Review
 from streamsmc.learning.space import Space
-from streamsmc.modeling.compiled import INDEX
+from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.definition import require_plain
 
 
@@ -96,4 +96,4 @@ class LearningSmoother(ParticleSmoother, LearningFilter):
         require_plain(model, "learn")
         if options.method in ("exact", "gaussian"):
             raise ValueError(f'learn needs particles, so method cannot be "{options.method}"')
-        super().__init__(model, with_particle_method(model, options), seed)
+        super().__init__(model, with_particle_method(CompiledModel(model), options), seed)

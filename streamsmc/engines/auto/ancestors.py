@@ -46,15 +46,15 @@ class ShortGenealogy(ParticleSmoother):
             yield start, end, ahead
 
 
-def with_particle_method(model: Any, options: Options) -> Options:
+def with_particle_method(model: CompiledModel, options: Options) -> Options:
     """For "auto", backward simulation, unless the transition has no density for it to work with."""
     if options.method != "auto":
         return options
-    has_density = CompiledModel(model).outline.has_transition_density
+    has_density = model.outline.has_transition_density
     return replace(options, method="backward" if has_density else "genealogy")
 
 
-def particles_for(model: Any, options: Options, seed: int) -> ParticleSmoother:
+def particles_for(model: CompiledModel, options: Options, seed: int) -> ParticleSmoother:
     options = with_particle_method(model, options)
     too_long = options.method == "genealogy" and options.longest_lag > _LAGS[-1]
-    return (ShortGenealogy if too_long else ParticleSmoother)(model, options, seed)
+    return (ShortGenealogy if too_long else ParticleSmoother)(model.model, options, seed)

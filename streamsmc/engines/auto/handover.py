@@ -21,7 +21,7 @@ from streamsmc.engines.auto.journal import STRIDE, Journal, follow
 from streamsmc.engines.gaussian.engine import GaussianSmoother
 from streamsmc.engines.gaussian.iteration import DEPTH
 from streamsmc.math.partials import Partial
-from streamsmc.modeling.compiled import INDEX
+from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.smc import forward
 from streamsmc.smc.table import address
@@ -41,12 +41,10 @@ _STEPS, _SUMMARIES = np.empty((0, 0)), np.empty((0, 0, 0))
 class Handover:
     """Its state holds both engines', so a migration of either needs one here too."""
 
-    def __init__(self, model: Any, options: Options, seed: int) -> None:
-        self.model, self.options = model, options
-        self.sampler = sampler = particles_for(model, options, seed)
-        self.gaussian = GaussianSmoother(
-            sampler.compiled, replace(options, method="gaussian"), seed
-        )
+    def __init__(self, compiled: CompiledModel, options: Options, seed: int) -> None:
+        self.model, self.options = compiled.model, options
+        self.sampler = sampler = particles_for(compiled, options, seed)
+        self.gaussian = GaussianSmoother(compiled, replace(options, method="gaussian"), seed)
         self.names, self.input_names = sampler.names, sampler.input_names
         self.observation_size, self.behaviour = sampler.observation_size, sampler.behaviour
 

@@ -45,7 +45,7 @@ class GaussianSmoother:
         if not is_real_valued(outline):
             problem = "has a component that is a whole number, which no Gaussian describes"
             raise mistake(self.model.transition, f'{problem}; use method="auto"')
-        self._seems_linear = (True, *(self.strict or is_linear(self.model, r) for r in ROLES[1:]))
+        self._seems_linear = (True, *(self.strict or is_linear(compiled, r) for r in ROLES[1:]))
         self.linear = np.array(self._seems_linear)
         self._is_gaussian = all(is_gaussian(outline.laws[role]) for role in ROLES)
         capacity = max(options.capacity, 0 if self.is_exact else iteration.DEPTH + 1)
@@ -178,7 +178,7 @@ class GaussianSmoother:
 
     @cached_property
     def _filter(self) -> Filter:
-        tables = tabulate(self.model, self._seems_linear)
+        tables = tabulate(self.compiled, self._seems_linear)
         laws = Laws(self.compiled.parameters, self.linear, *tables)
         buffers = self.ring, self.history, new_regression(laws), self._work, self.totals
         return Filter(laws, *buffers, self.strict, self._reach)

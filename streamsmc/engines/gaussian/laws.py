@@ -1,7 +1,7 @@
 """A model's three laws as tables, from which kernels can read a mean and a covariance."""
 
-from collections.abc import Callable, Hashable
-from functools import lru_cache, wraps
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from streamsmc.modeling.records import flatten, is_record
 
 ROLES = ("initial", "transition", "observation")
 INITIAL, TRANSITION, OBSERVATION = range(3)
+_MOST_MODELS = 256
 
 # The families of distribution whose moments have a formula. Those of any other are SAMPLED.
 POINT, NORMAL, VECTOR, STUDENT, LAPLACE, UNIFORM, GAMMA, EXPONENTIAL, POISSON, BERNOULLI = range(10)
@@ -47,21 +48,27 @@ class Laws(NamedTuple):
 
 
 def remembered(function: Callable) -> Callable:
-    """Cache a function of a model, since a daemon builds an engine of it for each stream."""
-    cached = lru_cache(maxsize=256)(function)
+    """Cache a function of a model's code and parameters. A daemon has many streams of one model."""
+    known: dict[tuple, Any] = {}
 
     @wraps(function)
-    def call(model: Any, *arguments: Any) -> Any:
-        hashable = all(isinstance(value, Hashable) for value in vars(model).values())
-        return (cached if hashable else function)(model, *arguments)
+    def call(model: CompiledModel, *arguments: Any) -> Any:
+        key = model.kind, model.parameters.tobytes(), arguments
+        if (found := known.get(key)) is None:
+            if len(known) >= _MOST_MODELS:
+                known.clear()
+            found = known[key] = function(model, *arguments)
+        return found
 
     return call
 
 
 @remembered
-def tabulate(source: Any, linear: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tabulate(
+    model: CompiledModel, linear: tuple[bool, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `table`, `components` and `periods` of a model's `Laws`."""
-    model, table = CompiledModel(source), np.zeros(len(ROLES), LAW)
+    table = np.zeros(len(ROLES), LAW)
     shape = (len(ROLES), max(len(model.outline.names), model.outline.observation_size))
     components, periods = np.zeros(shape, COMPONENT), np.zeros(shape)
     for number, role in enumerate(ROLES):

@@ -23,15 +23,15 @@ _TRIALS = [
 
 def is_linear_gaussian(model: CompiledModel) -> bool:
     gaussian = all(is_gaussian(model.outline.laws[role]) for role in ROLES)
-    return gaussian and all(is_linear(model.model, role) for role in ROLES[1:])
+    return gaussian and all(is_linear(model, role) for role in ROLES[1:])
 
 
 @remembered
-def is_linear(model: Any, role: str) -> bool:
+def is_linear(model: CompiledModel, role: str) -> bool:
     """Whether the mean seems affine, and all else constant. The filter checks that at each step."""
     shapes, method, rng = (
-        CompiledModel(model).outline,
-        getattr(model, role),
+        model.outline,
+        getattr(model.model, role),
         np.random.RandomState(0),
     )
     locations, tried = locations_of(shapes.laws[role]), False

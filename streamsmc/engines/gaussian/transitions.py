@@ -12,7 +12,7 @@ def linear_transitions(
     model: CompiledModel, steps: np.ndarray, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean, matrix and covariance of the move from each state into its step."""
-    laws = Laws(model.parameters, np.ones(3, bool), *tabulate(model.model, (True,) * 3))
+    laws = Laws(model.parameters, np.ones(3, bool), *tabulate(model, (True,) * 3))
     means, (matrices, noises) = states.copy(), np.zeros((2, *states.shape, states.shape[1]))
     _regress_each(laws, TRANSITION, new_regression(laws), steps, means, matrices, noises)
     return means, matrices, noises

@@ -4,7 +4,7 @@ import pytest
 import streamsmc as smc
 from benchmarks.calibration import run
 from benchmarks.calibration_models import CASES, RangeBearing
-from streamsmc.models import Growth, HiddenMarkov, Level, Linear, Volatility
+from streamsmc.models import Growth, HiddenMarkov, Level, Linear, Manoeuvre, Volatility
 from tests.streams import assert_same
 from tests.toys import TIMES, Swing, swing_readings
 
@@ -130,3 +130,22 @@ def test_keeps_the_contract(options):
 
 def test_learning_keeps_to_particles():
     assert smc.Smoother(Level(), lag=1, learn=True).method == "backward"
+
+
+GAIN = 1.0
+
+
+def test_an_edit_to_what_a_model_refers_to_is_noticed(monkeypatch):
+    @smc.model
+    class Scaled(Level):
+        def observation(self, level, step):
+            return smc.Normal(GAIN * level, 1.0)
+
+    assert smc.smooth(Scaled(), [6.0]).mean[0, 0] == pytest.approx(6)
+    monkeypatch.setitem(globals(), "GAIN", 2.0)
+    assert smc.smooth(Scaled(), [6.0]).mean[0, 0] == pytest.approx(3)
+
+
+def test_manoeuvre_keeps_the_options_of_its_own_engine():
+    for options in ({}, {"moves": 4}, {"resampling": "residual"}):
+        assert smc.Smoother(Manoeuvre(), lag=3, **options).names[-3:] == ("ay", "knot", "age")
