@@ -1,6 +1,5 @@
 """The mean, spread and band of a weighted cloud, without sorting it."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -138,9 +137,3 @@ def _select(values: np.ndarray, weights: np.ndarray, level: float) -> float:
                 values[kept], weights[kept] = values[i], weights[i]
                 kept += 1
         count = kept
-
-
-def summarize_gaussians(means: np.ndarray, stds: np.ndarray, tail: float) -> np.ndarray:
-    """Summaries from Gaussian marginals given as arrays [step, component]."""
-    reach = -NormalDist().inv_cdf(tail) * stds if tail else 0.0
-    return np.stack([means, stds, means - reach, means + reach, np.zeros_like(means)], axis=1)

@@ -23,9 +23,10 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 @intrinsic
 def borrow(typing: Any, value: Any) -> Any:
-    """Arrays, or tuples of them, without their costly reference counts.
+    """Return arrays, or tuples of them, as views that have no reference count.
 
-    The originals must outlive them: borrow only a kernel's arguments.
+    Numba updates an array's count atomically each time that it is passed on, which is slow in an
+    inner loop. The originals must outlive the views, so borrow only a kernel's arguments.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -61,7 +62,11 @@ def prefetch(typing: Any, values: Any) -> Any:
 
 @kernel
 def rotate(flat: np.ndarray, rows: int, width: int) -> np.ndarray:
-    """Move each row's first entry to its end. The table slides one place along its buffer."""
+    """Roll each row of a table left by one, and return the buffer in which it now starts.
+
+    `flat` begins with the table [rows, width], and needs a spare entry after it for each call. Only
+    one entry of each row is moved: the table slides one place along the buffer.
+    """
     for row in range(rows, 0, -1):
         flat[row * width] = flat[(row - 1) * width]
     return flat[1:]
@@ -69,7 +74,10 @@ def rotate(flat: np.ndarray, rows: int, width: int) -> np.ndarray:
 
 @kernel
 def running_maximum(values: np.ndarray) -> None:
-    """In place, on uint32. LLVM turns the plain loop into unpredictable branches."""
+    """Replace each uint32 by the greatest up to it, sixteen at a time.
+
+    LLVM would turn the plain loop into branches that cannot be predicted.
+    """
     latest, whole = np.uint32(0), len(values) // _LANES * _LANES
     for start in range(0, whole, _LANES):
         latest = _scan_lanes(values, start, latest)
@@ -79,7 +87,10 @@ def running_maximum(values: np.ndarray) -> None:
 
 @intrinsic
 def _scan_lanes(typing: Any, values: Any, start: Any, latest: Any) -> Any:
-    """One vector, compared with itself shifted by 1, 2, 4 and 8 lanes."""
+    """The running maximum of sixteen values, from `latest` on. Returns the last.
+
+    The vector is compared with itself shifted by 1, 2, 4 and 8 lanes.
+    """
     word = ir.IntType(32)
     vector = ir.VectorType(word, _LANES)
 
@@ -102,7 +113,10 @@ def _scan_lanes(typing: Any, values: Any, start: Any, latest: Any) -> Any:
 
 @kernel
 def find_all(values: np.ndarray, wanted: int, places: np.ndarray) -> int:
-    """Write where a uint8 array has this value, and return how often. Quick if that is seldom."""
+    """Write into `places` the indices at which a uint8 array equals `wanted`, and count them.
+
+    It compares 64 bytes at a time, so it is quick where matches are few.
+    """
     count, whole = 0, len(values) // _BYTES * _BYTES
     for start in range(0, whole, _BYTES):
         found = _matches(values, start, wanted)
@@ -118,7 +132,7 @@ def find_all(values: np.ndarray, wanted: int, places: np.ndarray) -> int:
 
 @intrinsic
 def _matches(typing: Any, values: Any, start: Any, wanted: Any) -> Any:
-    """A bit for each of 64 bytes."""
+    """A mask whose bit k says whether values[start + k] equals `wanted`, for k under 64."""
     vector, word = ir.VectorType(ir.IntType(8), _BYTES), ir.IntType(32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -36,7 +36,7 @@ class _Model(models.PrimitiveModel):
 
 
 def padded(count: int) -> int:
-    """The least whole number of lanes that holds `count` particles."""
+    """`count` rounded up to a multiple of `WIDTH`."""
     return -(-count // WIDTH) * WIDTH
 
 
@@ -153,11 +153,13 @@ def _round(builder: Any, x: Any, _: Any) -> Any:
 
 
 def _scale(builder: Any, x: Any, power: Any) -> Any:
+    """x * 2**power, by adding to the exponent's bits."""
     shifted = builder.shl(builder.fptosi(power, _INTEGERS), _INTEGERS([23] * WIDTH))
     return builder.bitcast(builder.add(builder.bitcast(x, _INTEGERS), shifted), _FLOATS)
 
 
 def _power(builder: Any, x: Any, base: Any) -> Any:
+    """floor(log2(x / base)), by subtracting the bits."""
     gap = builder.sub(builder.bitcast(x, _INTEGERS), builder.bitcast(base, _INTEGERS))
     return builder.sitofp(builder.ashr(gap, _INTEGERS([23] * WIDTH)), _FLOATS)
 

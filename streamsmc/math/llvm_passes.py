@@ -1,4 +1,9 @@
-"""Our changes to how Numba drives LLVM. They touch our own code only, not the whole process."""
+"""Our changes to how Numba drives LLVM. They touch our own code only, not the whole process.
+
+`KernelCompiler` asks for the widest vectors, honours `widen`, and gives a kernel private copies of
+those that it calls. `ModelCompiler` also simplifies a model's branches before the vectoriser sees
+them.
+"""
 
 from typing import Any
 
@@ -15,7 +20,10 @@ _MOST_ROUNDS = 8
 
 @intrinsic
 def widen(typing: Any) -> Any:
-    """Have the loops that follow fill their vectors with float32. LLVM counts lanes in float64."""
+    """Vectorise the loops that follow with as many lanes as a register holds of float32.
+
+    In a loop that has any float64, LLVM would otherwise use half as many.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.lanes = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
@@ -24,7 +32,11 @@ def widen(typing: Any) -> Any:
 
 
 class _LoopHint(ir.values.MDValue):
-    """LLVM wants this node to name itself, and llvmlite would hash that for ever."""
+    """The `llvm.loop` metadata that sets a loop's vector width.
+
+    LLVM requires the node to refer to itself, so it is hashed by identity: llvmlite's hash by
+    content would recurse for ever.
+    """
 
     def __init__(self, module: Any, lanes: int) -> None:
         hint = module.add_metadata(["llvm.loop.vectorize.width", ir.IntType(32)(lanes)])
@@ -98,6 +110,8 @@ def _hide_callees(module: Any) -> None:
 
 
 def _compiler(lower: type) -> Any:
+    """A Numba compiler class like the default one, but for its lowering pass."""
+
     @register_pass(mutates_CFG=True, analysis_only=False)
     class Lowering(typed_passes.NativeLowering):
         _name = f"streamsmc{lower.__name__}"

@@ -20,7 +20,11 @@ class Partial(NamedTuple):
 
 
 def partial(kernel: Any, *arguments: Any, then: tuple) -> Partial:
-    """`then` has an example of each further argument. Nothing checks that `invoke` gives those."""
+    """Compile `kernel` if need be, and bind its first arguments.
+
+    `then` has an example of each further argument, from which its type is taken. Nothing checks
+    that `invoke` passes those types.
+    """
     kinds = tuple(map(numba.typeof, (*arguments, *then)))
     if kinds not in kernel.overloads:
         kernel.compile(kinds)

@@ -28,7 +28,10 @@ def largest(values: np.ndarray) -> float:
 
 @kernel
 def exponentiate(log_weights: np.ndarray, peak: float, weights: np.ndarray) -> float:
-    """Write exp(log_weights - peak) and return the sum. float32 does for weights that we sample."""
+    """Write exp(log_weights - peak) into `weights`, and return their sum.
+
+    The exponential is taken in float32, which is precise enough for weights that are only sampled.
+    """
     total = 0.0
     widen()
     for i in range(len(weights)):

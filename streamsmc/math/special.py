@@ -66,7 +66,7 @@ def log_normal_tail(z: float) -> float:
 
 @inline
 def _refine_quantile(z: float, log_tail: float) -> float:
-    """One step of Halley's method."""
+    """One step of Halley's method towards the z >= 0 that has this log tail probability."""
     found = _log_upper_tail(z)
     hazard = exp(-z * z / 2 - LOG_SQRT_2PI - found)
     step = (found - log_tail) / hazard

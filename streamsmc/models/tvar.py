@@ -9,7 +9,7 @@ import numpy as np
 from streamsmc.core.engine import Options
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.steps import StepMaker
-from streamsmc.engines.multirate.grid import knot_weights
+from streamsmc.engines.multirate.grid import control_weights
 from streamsmc.engines.tvar.engine import TVARSmoother, excitation_gains
 from streamsmc.engines.tvar.simulation import levinson, simulate
 from streamsmc.engines.tvar.walk import FORMS
@@ -56,7 +56,7 @@ class TVAR:
             `..._drift` and `..._persistence` speak.
         jump_rate, jump_size: the chance a step that the excitation's next move is a long one, and
             how many times as long.
-        every, interpolation: the walks move once in so many steps, and between those knots the
+        every, interpolation: the walks move once in so many steps, and between those points the
             parameters follow "hold", "linear" or "spline".
     """
 
@@ -89,7 +89,7 @@ class TVAR:
                 raise ValueError(f"{name} is {value}; it must be from {least} to {most}")
         if self.form not in FORMS:
             raise ValueError(f"form is {self.form!r}; it must be one of {', '.join(FORMS)}")
-        knot_weights(self.every, self.interpolation)
+        control_weights(self.every, self.interpolation)
         if not 1e-5 <= self.excitation / self.noise <= 1e8:
             raise ValueError(f"excitation is {self.excitation}; it must be 1e-5 to 1e8 times noise")
         given = np.asarray(self.coefficients)

@@ -20,7 +20,11 @@ def sums(
     shares: np.ndarray,
     received: np.ndarray,
 ) -> np.ndarray:
-    """The log sum at each target. Any `shares` are apportioned into `received` on the way."""
+    """Return log sum_i weights[i] K(i, j) for each target j.
+
+    Unless `shares` is empty, also divide shares[j] among the sources in proportion to their terms,
+    and add each source's part to `received`.
+    """
     out, row = np.empty(targets.shape[1]), np.empty((1, len(log_weights)))
     pick = np.empty(1, np.int64)
     for j in range(len(out)):
@@ -32,7 +36,10 @@ def sums(
 
 @kernel
 def _add_row(row: np.ndarray, log_weights: np.ndarray, share: float, received: np.ndarray) -> float:
-    """Sum one target's terms from its log kernels, and divide its share in proportion to them."""
+    """Return one target's log sum, given its log kernel with each source in `row`.
+
+    Its `share` is divided among the sources as in `sums`. `row` is overwritten.
+    """
     for i in range(len(row)):
         row[i] += log_weights[i]
     peak, total = largest(row), 0.0
@@ -52,17 +59,18 @@ def _add_row(row: np.ndarray, log_weights: np.ndarray, share: float, received: n
 def maxima(
     tails: np.ndarray, sources: np.ndarray, scores: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return max_i scores[i] + log K(i, j) for each target j, and the i that attains it."""
     best, chosen = np.full(targets.shape[1], -np.inf), np.zeros(targets.shape[1], np.int64)
     everyone, values = np.arange(len(scores)), np.empty((_ROWS, _COLUMNS))
     for first in range(0, len(best), _COLUMNS):
         part = slice(first, first + _COLUMNS)
         block = targets[:, part].copy()
-        improve(tails, sources, scores, everyone, block, best[part], chosen[part], values)
+        update_maxima(tails, sources, scores, everyone, block, best[part], chosen[part], values)
     return best, chosen
 
 
 @kernel
-def improve(
+def update_maxima(
     tails: np.ndarray,
     sources: np.ndarray,
     scores: np.ndarray,
@@ -72,7 +80,7 @@ def improve(
     chosen: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Let the sources in `picks` challenge each target's best so far. `values` is scratch."""
+    """Update each target's `best` and `chosen` with the sources in `picks`. `values` is scratch."""
     for first in range(0, len(picks), len(values)):
         some = picks[first : first + len(values)]
         tile(tails, sources, some, targets, values)

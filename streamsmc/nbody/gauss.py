@@ -23,6 +23,8 @@ _BATCH, _CHUNK = 128, 1024
 
 
 class Grid(NamedTuple):
+    """The box, spacing and filter widths of one transform."""
+
     lower: np.ndarray  # the box that holds every pair within reach
     upper: np.ndarray
     reach: float
@@ -71,11 +73,14 @@ def sums(
     tolerance: float,
     floors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log sums, and which of them may be outside the tolerance."""
+    """Return the log sum at each target, and a mask of those that may miss the tolerance.
+
+    Those are the sums so small that sources beyond the grid's reach could matter to them.
+    """
     axes, peak = len(sources), log_weights.max()
     weights = np.exp(np.maximum(log_weights - peak, -200.0))
     cells, out = np.zeros((1,) * (MOST_AXES - axes) + grid.shape), np.zeros(targets.shape[1])
-    _exchange(grid, cells, sources, weights, spread=True)
+    _transfer(grid, cells, sources, weights, spread=True)
     variance = 1 - 2 * grid.window**2
     taps = np.exp(-((np.arange(-grid.blur, grid.blur + 1) * grid.spacing) ** 2) / (2 * variance))
     taps *= grid.spacing**2 / (2 * math.pi * grid.window**2 * math.sqrt(variance))
@@ -84,14 +89,14 @@ def sums(
         slabs = cells.reshape(-1, grid.shape[axis] * stride)
         cells = np.zeros(cells.shape)
         _blur(slabs, taps, stride, cells.reshape(slabs.shape))
-    _exchange(grid, cells, targets, out, spread=False)
+    _transfer(grid, cells, targets, out, spread=False)
     with np.errstate(divide="ignore"):
         out = peak + np.log(out)
     lost = peak + math.log(weights.sum()) - grid.reach**2 / 2
     return out, np.maximum(out, floors) + math.log(tolerance / 2) < lost
 
 
-def _exchange(
+def _transfer(
     grid: Grid, cells: np.ndarray, points: np.ndarray, values: np.ndarray, spread: bool
 ) -> None:
     """Spread `values` onto the cells or read them from there, for the points inside the grid."""
@@ -102,12 +107,14 @@ def _exchange(
     order = np.argsort(corners)
     inside = inside[order]
     found, sharpness = values[inside], (grid.spacing / grid.window) ** 2 / 2
-    _visit(cells, grid.width, sharpness, places.take(order, axis=1), corners[order], found, spread)
+    _transfer_sorted(
+        cells, grid.width, sharpness, places.take(order, axis=1), corners[order], found, spread
+    )
     values[inside] = found
 
 
 @kernel
-def _visit(
+def _transfer_sorted(
     cells: np.ndarray,
     width: int,
     sharpness: float,
@@ -116,7 +123,11 @@ def _visit(
     values: np.ndarray,
     spread: bool,
 ) -> None:
-    """Points with one corner come together and share a `patch`, whose long rows vectorise."""
+    """The loop of `_transfer`, over points sorted by the first cell (corner) that they touch.
+
+    Points with the same corner touch the same cells. They work on one contiguous copy of those, the
+    `patch`, whose long rows vectorise.
+    """
     unused = MOST_AXES - len(places)
     deep, high = 1 if unused > 0 else width, 1 if unused > 1 else width
     windows = np.full((MOST_AXES, width, _BATCH), 1.0)
@@ -143,10 +154,10 @@ def _visit(
                     for m in range(len(plane)):
                         patch[a, m] += factor * plane[m]
                 if i + 1 == len(values) or corners[i + 1] != corners[i]:
-                    _move(cells, corners[i], width, patch, spread)
+                    _transfer_patch(cells, corners[i], width, patch, spread)
             else:
                 if i == 0 or corners[i - 1] != corners[i]:
-                    _move(cells, corners[i], width, patch, spread)
+                    _transfer_patch(cells, corners[i], width, patch, spread)
                 for a in range(deep):
                     total = 0.0
                     for m in range(len(plane)):
@@ -155,8 +166,10 @@ def _visit(
 
 
 @kernel
-def _move(cells: np.ndarray, corner: int, width: int, patch: np.ndarray, spread: bool) -> None:
-    """Empty the patch into the cells that start at `corner`, or fill it from them."""
+def _transfer_patch(
+    cells: np.ndarray, corner: int, width: int, patch: np.ndarray, spread: bool
+) -> None:
+    """Add the patch to the cells from `corner` on and clear it; or, to read, fill it from them."""
     line, z = divmod(corner, cells.shape[2])
     x, y = divmod(line, cells.shape[1])
     for a in range(len(patch)):

@@ -24,6 +24,7 @@ def _student(df: float, z: float) -> float:
 
 @kernel
 def log_kernel(tail: float, z: float) -> float:
+    """The log kernel of one axis at the scaled distance z."""
     if tail == GAUSSIAN:
         return -0.5 * z * z
     return -abs(z) if tail == LAPLACE else _student(tail, z)

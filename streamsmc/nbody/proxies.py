@@ -13,7 +13,7 @@ import numpy as np
 from streamsmc.math import exp, log, log1p, sqrt
 from streamsmc.math.compiling import kernel
 from streamsmc.nbody.kernels import GAUSSIAN, LAPLACE
-from streamsmc.nbody.trees import Tree, gaps
+from streamsmc.nbody.trees import Tree, distance_bounds
 
 _LOG_ROUNDING = math.log(1e-15)
 
@@ -36,6 +36,7 @@ def order_for(tolerance: float) -> int:
 
 
 def reserve(tree: Tree, log_weights: np.ndarray, tolerance: float) -> Terms:
+    """Make room for the proxies of each node that has at least twice as many sources."""
     order, (axes, count) = order_for(tolerance), tree.points.shape
     each = min(order**axes, count)
     worthwhile = tree.size >= 2 * each
@@ -57,7 +58,7 @@ def log_error(tails: np.ndarray, order: int, sources: Tree, s: int, targets: Tre
     """
     worst = _LOG_ROUNDING
     for axis in range(len(tails)):
-        tail, (near, far) = tails[axis], gaps(sources, s, targets, t, axis)
+        tail, (near, far) = tails[axis], distance_bounds(sources, s, targets, t, axis)
         if tail == GAUSSIAN:
             radius = 2 * order / (sqrt(far * far + 4 * order) + far)
             growth = radius * (far + radius / 2)
@@ -75,7 +76,7 @@ def log_error(tails: np.ndarray, order: int, sources: Tree, s: int, targets: Tre
 
 
 @kernel
-def make(terms: Terms, tree: Tree, node: int, log_total: float) -> None:
+def fill_proxies(terms: Terms, tree: Tree, node: int, log_total: float) -> None:
     """Fill in a node's proxies. `log_total` is the log of its weight."""
     order, first = len(terms.roots), terms.first[node]
     weights, shares, basis = np.full(terms.each, 0.0), np.empty(terms.each), np.empty(order)

@@ -77,9 +77,11 @@ def apportion(
     summation: str = "auto",
     tolerance: float = 1e-6,
 ) -> np.ndarray:
-    """What each source gets when every target j divides shares[j] by weights[i] K(i, j).
+    """For each source i, the sum over targets j of shares[j] w[i] K(i, j) / sum_k w[k] K(k, j).
 
-    Shares are above zero and sum to one. The errors of all the sources sum to at most `tolerance`.
+    This is one backward step of the marginal smoother, with the later step's smoothed weights as
+    `shares`. They are above zero and sum to one. The errors of all the sources sum to at most
+    `tolerance`.
     """
     tails, sources, log_weights, targets = _arrays(tails, sources, log_weights, targets)
     if summation == "auto":
@@ -97,6 +99,7 @@ def apportion(
 
 
 def suits_fgt(tails: np.ndarray) -> bool:
+    """Whether the fast Gauss transform applies to this kernel."""
     return len(tails) <= gauss.MOST_AXES and bool((tails == GAUSSIAN).all())
 
 

@@ -1,9 +1,10 @@
 """Sums to a relative tolerance by a dual-tree recursion (Gray and Moore, 2003).
 
-A node of sources is dropped, or replaced by its proxies, when the error in doing so fits one of
-two allowances. Half the tolerance of the least sum that the targets have so far is shared among
-the nodes by their size. The other half is of the least that the node itself gives. Everything is
-kept in logs, so a target in the far tails is as accurate as any other.
+For a node of targets, a node of sources is dropped, or replaced by its `proxies`, when a bound on
+the error of doing so is small enough. The tolerance is spent in two halves. One is relative to a
+lower bound on the targets' whole sums, and is shared among the source nodes by their size. The
+other is relative to a lower bound on what that node alone contributes. Everything is kept in logs,
+so a target in the far tails is as accurate as any other.
 """
 
 import numpy as np
@@ -12,8 +13,17 @@ from streamsmc.math import exp, log
 from streamsmc.math.compiling import kernel
 from streamsmc.nbody import proxies, trees
 from streamsmc.nbody.kernels import log_kernel, tile
-from streamsmc.nbody.proxies import Terms, log_error, make
-from streamsmc.nbody.trees import LEAF, STACK, Tree, descend, gaps, highest, is_leaf, raise_least
+from streamsmc.nbody.proxies import Terms, fill_proxies, log_error
+from streamsmc.nbody.trees import (
+    LEAF,
+    STACK,
+    Tree,
+    distance_bounds,
+    is_leaf,
+    log_kernel_bound,
+    raise_lower_bounds,
+    split_pair,
+)
 
 _LOWEST = -1e308  # a finite stand-in for the log of zero, which can be subtracted
 
@@ -26,6 +36,7 @@ def sums(
     tolerance: float,
     floors: np.ndarray,
 ) -> np.ndarray:
+    """Return the log sum at each target, to the accuracy that `solve.sums` promises."""
     source_tree, target_tree = trees.build(sources), trees.build(targets)
     log_weights = trees.arrange(source_tree, log_weights, -np.inf)
     by_block = log_weights.reshape(-1, LEAF)
@@ -35,14 +46,14 @@ def sums(
         totals = trees.fold(source_tree, np.logaddexp, block_totals)
     terms = proxies.reserve(source_tree, log_weights, tolerance)
     floors = trees.arrange(target_tree, floors, floors[-1]).reshape(-1, LEAF)
-    least = trees.fold(target_tree, np.minimum, floors.min(axis=1))
+    lower_bounds = trees.fold(target_tree, np.minimum, floors.min(axis=1))
     out = np.full(floors.shape, -np.inf)
-    _walk(tails, source_tree, terms, totals, target_tree, tolerance, floors, least, out)
+    _traverse(tails, source_tree, terms, totals, target_tree, tolerance, floors, lower_bounds, out)
     return trees.restore(target_tree, out, targets.shape[1])
 
 
 @kernel
-def _walk(
+def _traverse(
     tails: np.ndarray,
     sources: Tree,
     terms: Terms,
@@ -50,9 +61,14 @@ def _walk(
     targets: Tree,
     tolerance: float,
     floors: np.ndarray,
-    least: np.ndarray,
+    lower_bounds: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Add to the log sums in `out`, by a depth-first search over pairs of nodes.
+
+    `totals[s]` is the log weight under source node s, and `lower_bounds[t]` the least log sum so
+    far, or floor, under target node t.
+    """
     stack, picks = np.empty((STACK, 2), np.int64), np.empty(LEAF, np.int64)
     values, scratch = np.empty((LEAF, LEAF)), np.empty((2, LEAF))
     allowed = log(tolerance / 2)
@@ -60,34 +76,36 @@ def _walk(
     while depth:
         depth -= 1
         s, t = stack[depth, 0], stack[depth, 1]
-        most = totals[s] + highest(tails, sources, s, targets, t)
-        shared = least[t] + log(sources.size[s] / sources.size[1])
-        if most <= allowed + shared:
+        upper_bound = totals[s] + log_kernel_bound(tails, sources, s, targets, t)
+        shared = lower_bounds[t] + log(sources.size[s] / sources.size[1])
+        if upper_bound <= allowed + shared:
             continue
         replaceable = False
         if terms.first[s]:
             own = totals[s]
             for axis in range(len(tails)):
-                own += log_kernel(tails[axis], gaps(sources, s, targets, t, axis)[1])
+                own += log_kernel(tails[axis], distance_bounds(sources, s, targets, t, axis)[1])
             error = log_error(tails, len(terms.roots), sources, s, targets, t)
-            replaceable = error <= allowed + (max(shared, own) - most)
+            replaceable = error <= allowed + (max(shared, own) - upper_bound)
         ready = replaceable or is_leaf(sources, s)
         if not (ready and is_leaf(targets, t)):
-            depth = descend(tails, sources, s, targets, t, ready, totals, stack, depth)
+            depth = split_pair(tails, sources, s, targets, t, ready, totals, stack, depth)
             continue
 
         first, count = (terms.first[s], terms.each) if replaceable else (sources.start[s], LEAF)
         if terms.signs[first] == 0:
-            make(terms, sources, s, totals[s])
+            fill_proxies(terms, sources, s, totals[s])
         block = targets.start[t] // LEAF
-        _add(tails, terms, first, count, targets.blocks[block], out[block], picks, values, scratch)
+        _add_terms(
+            tails, terms, first, count, targets.blocks[block], out[block], picks, values, scratch
+        )
         for j in range(LEAF):
             scratch[0, j] = max(out[block, j], floors[block, j])
-        raise_least(least, t, scratch[0])
+        raise_lower_bounds(lower_bounds, t, scratch[0])
 
 
 @kernel
-def _add(
+def _add_terms(
     tails: np.ndarray,
     terms: Terms,
     first: int,

@@ -16,6 +16,8 @@ STACK = 128  # more than the depths of any two trees together
 
 
 class Tree(NamedTuple):
+    """A k-d tree. A position is a place in the order that makes each node's points contiguous."""
+
     order: np.ndarray  # [position]: which of the given points is there; past their end for a filler
     points: np.ndarray  # [axis, position]
     blocks: np.ndarray  # [position // LEAF, axis, position % LEAF]: the same points
@@ -26,6 +28,7 @@ class Tree(NamedTuple):
 
 
 def build(points: np.ndarray) -> Tree:
+    """The tree of `points[axis, point]`."""
     axes, count = points.shape
     leaves = -(-count // LEAF)
     order = np.arange(leaves * LEAF)
@@ -77,12 +80,12 @@ def _divide(
         if node < leaves:
             for i in range(len(members)):
                 keys[i] = points[longest, np.uint64(members[i])]
-            _select(keys, members, size[2 * node])
+            _partition(keys, members, size[2 * node])
             start[2 * node], start[2 * node + 1] = start[node], start[node] + size[2 * node]
 
 
 @kernel
-def _select(keys: np.ndarray, members: np.ndarray, count: int) -> None:
+def _partition(keys: np.ndarray, members: np.ndarray, count: int) -> None:
     """Bring the `count` members with the least keys to the front, by branch-free quickselect."""
     first, stop = 0, len(members)
     while first < count < stop:
@@ -115,7 +118,7 @@ def is_leaf(tree: Tree, node: int) -> bool:
 
 
 @inline
-def gaps(sources: Tree, s: int, targets: Tree, t: int, axis: int) -> tuple[float, float]:
+def distance_bounds(sources: Tree, s: int, targets: Tree, t: int, axis: int) -> tuple[float, float]:
     """The least and the greatest distance along an axis between the boxes of two nodes."""
     ahead = sources.lower[s, axis] - targets.upper[t, axis]
     behind = targets.lower[t, axis] - sources.upper[s, axis]
@@ -123,16 +126,16 @@ def gaps(sources: Tree, s: int, targets: Tree, t: int, axis: int) -> tuple[float
 
 
 @inline
-def highest(tails: np.ndarray, sources: Tree, s: int, targets: Tree, t: int) -> float:
+def log_kernel_bound(tails: np.ndarray, sources: Tree, s: int, targets: Tree, t: int) -> float:
     """The greatest log kernel between the boxes of two nodes."""
     total = 0.0
     for axis in range(len(tails)):
-        total += log_kernel(tails[axis], gaps(sources, s, targets, t, axis)[0])
+        total += log_kernel(tails[axis], distance_bounds(sources, s, targets, t, axis)[0])
     return total
 
 
 @inline
-def descend(
+def split_pair(
     tails: np.ndarray,
     sources: Tree,
     s: int,
@@ -143,9 +146,9 @@ def descend(
     stack: np.ndarray,
     depth: int,
 ) -> int:
-    """Split one node of a pair, stack both new pairs, and return the stack's new depth.
+    """Split one node of the pair (s, t), push both new pairs, and return the stack's new depth.
 
-    The source with more to give goes on top, since what it gives may let the other be pruned.
+    The source that may contribute more is searched first, since that may let the other be pruned.
     """
     source_side = target_side = 0.0
     for axis in range(len(tails)):
@@ -155,16 +158,16 @@ def descend(
         stack[depth, 0], stack[depth, 1] = s, 2 * t
         stack[depth + 1, 0], stack[depth + 1, 1] = s, 2 * t + 1
     else:
-        left = totals[2 * s] + highest(tails, sources, 2 * s, targets, t)
-        right = totals[2 * s + 1] + highest(tails, sources, 2 * s + 1, targets, t)
+        left = totals[2 * s] + log_kernel_bound(tails, sources, 2 * s, targets, t)
+        right = totals[2 * s + 1] + log_kernel_bound(tails, sources, 2 * s + 1, targets, t)
         stack[depth, 0], stack[depth, 1] = 2 * s + (left > right), t
         stack[depth + 1, 0], stack[depth + 1, 1] = 2 * s + (left <= right), t
     return depth + 2
 
 
 @kernel
-def raise_least(least: np.ndarray, leaf: int, values: np.ndarray) -> None:
-    """Keep `least[node]` the least value of any target under it, given one leaf's new values."""
+def raise_lower_bounds(least: np.ndarray, leaf: int, values: np.ndarray) -> None:
+    """Given one leaf's new values, keep `least[node]` the least value under each node."""
     lowest = np.inf
     for j in range(len(values)):
         lowest = min(lowest, values[j])
@@ -176,7 +179,7 @@ def raise_least(least: np.ndarray, leaf: int, values: np.ndarray) -> None:
 
 
 def fold(tree: Tree, combine: np.ufunc, by_block: np.ndarray) -> np.ndarray:
-    """A value for each node, from one for each block of LEAF positions."""
+    """A value for each node, by combining upwards those of the leaves' blocks of positions."""
     stop = len(by_block)
     out = np.append(np.zeros(stop), by_block[tree.start[stop:] // LEAF])
     while stop > 1:

@@ -8,21 +8,21 @@ import numpy as np
 from streamsmc.core.engine import Options
 from streamsmc.core.steps import series_steps
 from streamsmc.engines.multirate.engine import MultirateSmoother
-from streamsmc.engines.multirate.grid import interpolate, knot_weights
-from streamsmc.engines.multirate.kernels import knot_step
+from streamsmc.engines.multirate.grid import control_weights, interpolate
+from streamsmc.engines.multirate.kernels import control_step
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.definition import check_model, require_plain
 
-_KNOT, _READING = 101, 102
+_CONTROL, _READING = 101, 102
 
 
 @dataclasses.dataclass(frozen=True)
 class Multirate:
-    """`model`'s state lives on knots, `every` readings apart, and is interpolated between them.
+    """`model`, with its state interpolated between control points that are `every` readings apart.
 
-    `transition` goes from knot to knot. Its `step.index` counts knots, and its `time` and `dt`
-    count readings. `observation` sees each reading's own step, and the interpolated state.
+    `transition` goes from one point to the next. Its `step.index` counts points, and its `time` and
+    `dt` count readings. `observation` sees each reading's own step, and the interpolated state.
 
     >>> import streamsmc as smc
     >>> slow = Multirate(smc.models.Level(drift=0.1, initial_std=5), every=10)
@@ -40,7 +40,7 @@ class Multirate:
     def __post_init__(self) -> None:
         check_model(self.model)
         require_plain(self.model, "Multirate")
-        knot_weights(self.every, self.interpolation)
+        control_weights(self.every, self.interpolation)
 
     @property
     def default_particles(self) -> int:
@@ -54,16 +54,16 @@ class Multirate:
         return MultirateSmoother(self, options, seed)
 
     def _simulate(self, times: Any, inputs: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        compiled, grid = CompiledModel(self.model), knot_weights(self.every, self.interpolation)
+        compiled, grid = CompiledModel(self.model), control_weights(self.every, self.interpolation)
         outline, span = compiled.outline, grid.shape[1]
         steps = series_steps(self, outline, None, times, inputs)
         ys = np.zeros((len(steps), outline.observation_size))
-        knots = [np.zeros((len(outline.names), 1))]
+        controls = [np.zeros((len(outline.names), 1))]
         for k in range((len(steps) - 1) // self.every + span if len(steps) else 0):
-            step = knot_step(steps[max(k - span + 1, 0) * self.every], k, self.every)
+            step = control_step(steps[max(k - span + 1, 0) * self.every], k, self.every)
             role = "transition" if k else "initial"
-            knots.append(compiled.draw(role, step, knots[-1], derive(seed, k, _KNOT)))
-        states = interpolate(np.array(knots)[1:], grid, 0, len(steps))
+            controls.append(compiled.draw(role, step, controls[-1], derive(seed, k, _CONTROL)))
+        states = interpolate(np.array(controls)[1:], grid, 0, len(steps))
         for t, step in enumerate(steps):
             ys[t] = compiled.draw("observation", step, states[t], derive(seed, t, _READING))[:, 0]
         return states[..., 0], ys

@@ -9,7 +9,7 @@ from streamsmc.core.refusals import require_density, restrict
 from streamsmc.core.ring import AFRESH
 from streamsmc.core.snapshots import Arrays, Stored
 from streamsmc.engines.multirate import kernels
-from streamsmc.engines.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.multirate.grid import control_weights, interpolate
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.records import flatten
 from streamsmc.smc.engine import SequentialMonteCarlo, add_monitor
@@ -19,13 +19,13 @@ _METROPOLIS = 8
 
 
 def _use_the_ring(engine: "MultirateSmoother", stored: Stored) -> Arrays:
-    """Version 1 had an axis for the knots, and the step of each segment's restart, or -1."""
+    """Version 1 had an axis of control points, and the step of each segment's restart, or -1."""
     arrays = add_monitor(engine, stored)
-    knots, restarts, ends = (arrays.pop(name) for name in ("knots", "restarts", "path_ends"))
+    controls, restarts, ends = (arrays.pop(name) for name in ("knots", "restarts", "path_ends"))
     arrays["flags"][restarts[restarts >= 0] % len(arrays["flags"])] = AFRESH
-    fields = knots.shape[1] * knots.shape[2]
+    fields = controls.shape[1] * controls.shape[2]
     return arrays | {
-        "states": knots.reshape(len(knots), fields, -1),
+        "states": controls.reshape(len(controls), fields, -1),
         "path_ends": ends.reshape(fields, ends.shape[2]),
         "restarted": restarts >= 0,
     }
@@ -37,7 +37,10 @@ class MultirateSmoother(SequentialMonteCarlo):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         options = restrict(options, "a multirate model")
         self.model, self.compiled = model, CompiledModel(model.model)
-        outline, self.grid = self.compiled.outline, knot_weights(model.every, model.interpolation)
+        outline, self.grid = (
+            self.compiled.outline,
+            control_weights(model.every, model.interpolation),
+        )
         self.names, self.behaviour, span = outline.names, outline.behaviour, self.grid.shape[1]
         if span > 1 and any(isinstance(x, int) for x in flatten(outline.state)):
             raise ValueError(f'interpolation is {model.interpolation!r}; whole numbers need "hold"')
@@ -62,11 +65,11 @@ class MultirateSmoother(SequentialMonteCarlo):
         self.add_method(table, _METROPOLIS)
 
     def values(self, t: int, particles: np.ndarray, key: int | None) -> np.ndarray:
-        knots = particles.reshape(-1, len(self.names), particles.shape[1])
-        return interpolate(knots, self.grid, t % self.every, t % self.every + 1)[0]
+        controls = particles.reshape(-1, len(self.names), particles.shape[1])
+        return interpolate(controls, self.grid, t % self.every, t % self.every + 1)[0]
 
     def continue_paths(self, first: int, stop: int, count: int, chosen: np.ndarray) -> np.ndarray:
-        """Each path keeps the knots that its last step depended on, and takes the later ones."""
+        """Each path keeps the control points that its last step depended on, and adds more."""
         ends, size, every, parts = self.path_ends, len(self.names), self.every, []
         oldest = (count - 1) // every - len(chosen) + 1
         for segment in range(first // every, (stop - 1) // every + 1):
@@ -76,9 +79,9 @@ class MultirateSmoother(SequentialMonteCarlo):
                 ends[:] = (
                     own if self.ring.restarted[slot] else np.vstack([ends[size:], own[-size:]])
                 )
-            knots, opening = ends.reshape(-1, size, ends.shape[1]), segment * every
+            controls, opening = ends.reshape(-1, size, ends.shape[1]), segment * every
             phases = max(first - opening, 0), min(stop - opening, every)
-            parts.append(interpolate(knots, self.grid, *phases))
+            parts.append(interpolate(controls, self.grid, *phases))
         return np.concatenate(parts).swapaxes(1, 2)
 
     def _slots(self) -> int:

@@ -1,8 +1,9 @@
 """The table of a `Multirate` model; see `smc.table`.
 
-A particle holds the `span` knots of its segment, oldest first, and a future the `span` after them.
-Splicing a particle onto a future changes the state during the next few segments, so their readings
-enter `join` with the transition density. The table's constants are the weights of `grid`.
+A particle holds the `span` control points of its segment, oldest first, and a future the `span`
+after them. Splicing a particle onto a future changes the state during the next few segments, so
+their readings enter `join` with the transition density. The table's constants are the weights of
+`grid`.
 """
 
 import numpy as np
@@ -31,10 +32,10 @@ TRANSITION_DENSITY = 7
 
 
 @kernel
-def knot_step(reading: np.ndarray, knot: int, every: int) -> np.ndarray:
-    """The step that leads to a knot, with the inputs of the reading at which it is drawn."""
+def control_step(reading: np.ndarray, control: int, every: int) -> np.ndarray:
+    """The step that leads to a control point, with the inputs of the reading that draws it."""
     step = reading.copy()
-    step[INDEX], step[TIME], step[DT] = knot, knot * every, every if knot else 0
+    step[INDEX], step[TIME], step[DT] = control, control * every, every if control else 0
     return step
 
 
@@ -49,7 +50,7 @@ def propose(
     gains: np.ndarray,
     spare: np.ndarray,
 ) -> None:
-    guided = _draw_knots(table, step, fresh, key, parents, states, spare)
+    guided = _draw_controls(table, step, fresh, key, parents, states, spare)
     rule_out_undefined(states, gains)
     for i in range(len(gains) if guided else 0):
         gains[i] += spare[i]
@@ -57,7 +58,7 @@ def propose(
 
 
 @allocating_callee
-def _draw_knots(
+def _draw_controls(
     table: Table,
     step: np.ndarray,
     fresh: bool,
@@ -66,7 +67,7 @@ def _draw_knots(
     states: np.ndarray,
     gains: np.ndarray,
 ) -> bool:
-    """All of a segment's knots afresh, or one more as a segment opens, or none.
+    """All of a segment's control points afresh, or one more as it opens, or none.
 
     Returns whether a proposal guided them, and so has filled in the `gains`.
     """
@@ -74,7 +75,7 @@ def _draw_knots(
     (every, span), loops, parameters = table.constants.shape, table.own, table.parameters
     size, (segment, phase) = len(states) // span, divmod(int(step[INDEX]), every)
     if fresh:
-        start = knot_step(step, segment, every)
+        start = control_step(step, segment, every)
         run(loops[INITIAL], parameters, start, parents, states, gains, key)
         if guided:
             _guess(table, start, derive(key, 0, 1), states[:size], gains)
@@ -82,24 +83,26 @@ def _draw_knots(
         assign(states, parents if phase else parents[size:])
     for k in range(1 if fresh else span if phase else span - 1, span):
         before = states[(k - 1) * size :] if fresh else parents[k * size :]
-        to_knot, draws = knot_step(step, segment + k, every), derive(key, k, 0)
-        run(loops[TRANSITION], parameters, to_knot, before, states[k * size :], gains, draws)
+        to_control, draws = control_step(step, segment + k, every), derive(key, k, 0)
+        run(loops[TRANSITION], parameters, to_control, before, states[k * size :], gains, draws)
     return guided
 
 
 @allocating_callee
-def _guess(table: Table, step: np.ndarray, key: int, knot: np.ndarray, gains: np.ndarray) -> None:
-    """Draw every other first knot from the proposal, which makes a wide initial law usable.
+def _guess(
+    table: Table, step: np.ndarray, key: int, control: np.ndarray, gains: np.ndarray
+) -> None:
+    """Draw half of the first points from the proposal, which makes a wide initial law usable.
 
-    It takes the reading to be of that knot alone, so may be too narrow. The rest bound the weights.
+    It takes the reading to be of that point alone, so may be narrow. The rest bound the weights.
     """
-    guesses, priors, n = np.empty(knot.shape), np.empty(len(gains)), len(gains)
-    run(table.own[GUESS], table.parameters, step, knot, guesses, gains, key)
-    for component in range(len(knot)):
+    guesses, priors, n = np.empty(control.shape), np.empty(len(gains)), len(gains)
+    run(table.own[GUESS], table.parameters, step, control, guesses, gains, key)
+    for component in range(len(control)):
         for i in range(0, n, 2):
-            knot[component, i] = guesses[component, i]
-    run(table.own[INITIAL_DENSITY], table.parameters, step, knot, knot, priors, key)
-    run(table.own[GUESS_DENSITY], table.parameters, step, knot, knot, gains, key)
+            control[component, i] = guesses[component, i]
+    run(table.own[INITIAL_DENSITY], table.parameters, step, control, control, priors, key)
+    run(table.own[GUESS_DENSITY], table.parameters, step, control, control, gains, key)
     share = (n + 1) // 2 / n
     for i in range(n):
         odds = gains[i] - priors[i]
@@ -108,15 +111,15 @@ def _guess(table: Table, step: np.ndarray, key: int, knot: np.ndarray, gains: np
 
 
 @allocating_callee
-def _between(table: Table, step: np.ndarray, knots: np.ndarray, size: int) -> np.ndarray:
-    """The state at this step, from its segment's knots."""
+def _between(table: Table, step: np.ndarray, controls: np.ndarray, size: int) -> np.ndarray:
+    """The state at this step, from its segment's control points."""
     shares, states = (
         table.constants[int(step[INDEX]) % len(table.constants)],
-        np.zeros((size, knots.shape[1])),
+        np.zeros((size, controls.shape[1])),
     )
     for k in range(len(shares)):
         for component in range(size):
-            target, source = states[component], knots[k * size + component]
+            target, source = states[component], controls[k * size + component]
             for i in range(len(target)):
                 target[i] += shares[k] * source[i]
     return states
@@ -124,11 +127,11 @@ def _between(table: Table, step: np.ndarray, knots: np.ndarray, size: int) -> np
 
 @allocating_callee
 def _add_likelihoods(
-    table: Table, step: np.ndarray, knots: np.ndarray, spare: np.ndarray, out: np.ndarray
+    table: Table, step: np.ndarray, controls: np.ndarray, spare: np.ndarray, out: np.ndarray
 ) -> None:
     y = step[reading_in(table)]
     if count_missing(table, step) < len(y):
-        states = _between(table, step, knots, len(knots) // table.constants.shape[1])
+        states = _between(table, step, controls, len(controls) // table.constants.shape[1])
         run(table.own[LIKELIHOOD], table.parameters, step, states, y, spare, len(y))
         for i in range(len(out)):
             out[i] += spare[i]
@@ -138,11 +141,11 @@ def _add_likelihoods(
 def replicate(
     table: Table, step: np.ndarray, fresh: bool, key: int, parents: np.ndarray, readings: np.ndarray
 ) -> None:
-    knots, unused = np.empty(parents.shape), readings[0]
+    controls, unused = np.empty(parents.shape), readings[0]
     blank = step.copy()
     blank[reading_in(table)] = np.nan
-    _draw_knots(table, blank, fresh, key, parents, knots, unused)
-    states = _between(table, step, knots, len(knots) // table.constants.shape[1])
+    _draw_controls(table, blank, fresh, key, parents, controls, unused)
+    states = _between(table, step, controls, len(controls) // table.constants.shape[1])
     run(table.own[OBSERVATION], table.parameters, step, states, readings, unused, derive(key, 0, 2))
 
 
@@ -165,13 +168,16 @@ def join(
 ) -> None:
     (every, span), fields, rows = table.constants.shape, len(particles), len(ring.steps)
     size, opening = fields // span, (segment + 1) * every
-    step, newest = knot_step(ring.steps[opening % rows], segment + span, every), particles[-size:]
+    step, newest = (
+        control_step(ring.steps[opening % rows], segment + span, every),
+        particles[-size:],
+    )
     run(table.own[TRANSITION_DENSITY], table.parameters, step, newest, futures, out, segment)
-    knots, spare = np.empty((2 * fields, len(out))), np.empty(len(out))
-    assign(knots, particles)
-    assign(knots[fields:], futures)
+    controls, spare = np.empty((2 * fields, len(out))), np.empty(len(out))
+    assign(controls, particles)
+    assign(controls[fields:], futures)
     for t in range(opening, min((segment + span) * every, horizon)):
-        around = knots[(t // every - segment) * size :][:fields]
+        around = controls[(t // every - segment) * size :][:fields]
         _add_likelihoods(table, ring.steps[t % rows], around, spare, out)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.multirate.grid import knot_weights
+from streamsmc.engines.multirate.grid import control_weights
 from streamsmc.engines.tvar.backward import Paths, sample_paths
-from streamsmc.engines.tvar.forward import KNOTS, SCORE, WEIGHT, Ring, Setup, run_filter
-from streamsmc.engines.tvar.kalman import at, state_size
+from streamsmc.engines.tvar.forward import CONTROLS, SCORE, WEIGHT, Ring, Setup, run_filter
+from streamsmc.engines.tvar.kalman import packed, state_size
 from streamsmc.engines.tvar.walk import FORMS, add_log_density, move
 from streamsmc.math.lanes import WIDTH, padded
 from streamsmc.math.random import derive
@@ -18,31 +18,33 @@ _SERIES, _START = 3, 4
 
 
 def _laws(model: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The laws of the first knot and of each later one, in units of the noise level."""
+    """The laws (see `walk`) of the first control point and of each later one."""
     order, every = model.order, model.every
     centre = np.array([*(model.coefficients or [0] * order), 0, 0], float)
     centre[order] = math.log(model.excitation / model.noise)
-    keep = np.array([*[model.persistence] * order, model.excitation_persistence, 1.0])
+    slope = np.array([*[model.persistence] * order, model.excitation_persistence, 1.0])
     step = np.array([*[model.drift] * order, model.excitation_drift, model.noise_drift])
-    step *= np.sqrt(np.sum(keep[:, None] ** (2 * np.arange(every)), axis=1))
+    step *= np.sqrt(np.sum(slope[:, None] ** (2 * np.arange(every)), axis=1))
     jumps = np.zeros(order + 2)
     jumps[order] = 1 - (1 - model.jump_rate) ** every
     spread = [*[model.coefficient_std] * order, model.excitation_spread, model.noise_spread]
     none, stretch = np.zeros(order + 2), np.full(order + 2, model.jump_size)
     first = np.array([none, centre, spread, none, stretch])
-    return first, np.array([keep**every, centre * (1 - keep**every), step, jumps, stretch])
+    return first, np.array([slope**every, centre * (1 - slope**every), step, jumps, stretch])
 
 
-def draw_knots(model: Any, count: int, particles: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first `count` knots [knot, component, particle], and each particle's log density."""
+def draw_controls(
+    model: Any, count: int, particles: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first `count` control points [point, component, particle], and their log densities."""
     (first, later), form = _laws(model), FORMS.index(model.form)
-    knots = np.empty((count + 1, model.order + 2, particles), np.float32)
-    knots[0], density = first[1, :, None], np.zeros(particles)
+    controls = np.empty((count + 1, model.order + 2, particles), np.float32)
+    controls[0], density = first[1, :, None], np.zeros(particles)
     for k in range(count):
         law = later if k else first
-        move(law, form, knots[k], knots[k + 1], derive(seed, k, _START))
-        add_log_density(law, form, knots[k], knots[k + 1], density)
-    return knots[1:], density
+        move(law, form, controls[k], controls[k + 1], derive(seed, k, _START))
+        add_log_density(law, form, controls[k], controls[k + 1], density)
+    return controls[1:], density
 
 
 class Bank:
@@ -59,11 +61,11 @@ class Bank:
         scoring: bool = False,
     ) -> None:
         order, particles = model.order, padded(particles)
-        grid = knot_weights(model.every, model.interpolation).astype(np.float32)
+        grid = control_weights(model.every, model.interpolation).astype(np.float32)
         variance = (model.excitation / model.noise) ** 2
         form = FORMS.index(model.form)
         self.setup = Setup(order, form, _laws(model)[1], grid, variance, resample_below, scoring)
-        self.first_state = KNOTS + grid.shape[1] * (order + 2)
+        self.first_state = CONTROLS + grid.shape[1] * (order + 2)
         slots, rows = capacity // model.every + 3, self.first_state + state_size(order)
         self.ring = ring = Ring(
             seeds=np.array([derive(seed, k, _SERIES) for k in range(series)]),
@@ -75,10 +77,10 @@ class Bank:
         )
         self.count = np.zeros((), np.int64)
         for cloud, own in zip(ring.clouds[:, 0], ring.seeds, strict=True):
-            knots, cloud[SCORE] = draw_knots(model, grid.shape[1], particles, own)
+            controls, cloud[SCORE] = draw_controls(model, grid.shape[1], particles, own)
             cloud[WEIGHT] = -math.log(particles)
-            cloud[KNOTS : self.first_state] = knots.reshape(-1, particles)
-            cloud[[self.first_state + order + at(j, j) for j in range(order)]] = variance
+            cloud[CONTROLS : self.first_state] = controls.reshape(-1, particles)
+            cloud[[self.first_state + order + packed(j, j) for j in range(order)]] = variance
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -99,8 +101,8 @@ class Bank:
         """Paths from the start of step `first`'s segment, to step `stop - 1`."""
         order, (every, span) = self.setup.order, self.setup.grid.shape
         steps = stop - first // every * every
-        knots = (steps - 1) // every + span
-        rows = (knots * (order + 2), steps * (order + 2), state_size(order), 2 * steps)
+        controls = (steps - 1) // every + span
+        rows = (controls * (order + 2), steps * (order + 2), state_size(order), 2 * steps)
         paths = Paths(*(np.empty((len(self.ring.seeds), k, WIDTH), np.float32) for k in rows))
         sample_paths(self.setup, self.ring, first, int(self.count), moves, batch, paths)
         return paths
@@ -108,20 +110,27 @@ class Bank:
     def branch(self, first: int, end: np.ndarray, seed: int) -> "Bank":
         """A copy of one series, filtered again from step `first` with every particle at `end`.
 
-        `end` is the knots of the step before, then the signal's latest samples, known exactly.
+        `end` is the control points of the step before, then the signal's latest samples, known
+        exactly.
         """
-        twin, size, every = copy.deepcopy(self), self.setup.order + 2, len(self.setup.grid)
-        twin.count[...], twin.ring.seeds[:], twin.ring.totals[:] = first, seed, 0.0
-        cloud, before = twin.ring.clouds[0, twin.slot], twin.ring.clouds[0, twin.slot - 1]
-        cloud[:], twin.ring.weights[:] = 0.0, 1 / cloud.shape[1]
-        cloud[WEIGHT], cloud[KNOTS : KNOTS + len(end)] = -math.log(cloud.shape[1]), end[:, None]
-        before[:] = cloud  # the backward pass takes some of a segment's knots from the one before
-        before[KNOTS + size : self.first_state] = cloud[KNOTS : self.first_state - size]
+        branched, size, every = copy.deepcopy(self), self.setup.order + 2, len(self.setup.grid)
+        branched.count[...], branched.ring.seeds[:], branched.ring.totals[:] = first, seed, 0.0
+        cloud, before = (
+            branched.ring.clouds[0, branched.slot],
+            branched.ring.clouds[0, branched.slot - 1],
+        )
+        cloud[:], branched.ring.weights[:] = 0.0, 1 / cloud.shape[1]
+        cloud[WEIGHT], cloud[CONTROLS : CONTROLS + len(end)] = (
+            -math.log(cloud.shape[1]),
+            end[:, None],
+        )
+        before[:] = cloud  # the backward pass reads some control points from the segment before
+        before[CONTROLS + size : self.first_state] = cloud[CONTROLS : self.first_state - size]
         readings = self.ring.readings.take(
             np.arange(first, int(self.count)) + every, 1, mode="wrap"
         )
-        twin.filter(readings[..., 0], readings[..., 1])
-        return twin
+        branched.filter(readings[..., 0], readings[..., 1])
+        return branched
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:

@@ -11,7 +11,7 @@ from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.refusals import restrict
 from streamsmc.engines.tvar.backward import MOST_PROBABLE
 from streamsmc.engines.tvar.bank import Bank
-from streamsmc.engines.tvar.forward import COLLAPSES, EARLIER, KNOTS, LATEST
+from streamsmc.engines.tvar.forward import COLLAPSES, CONTROLS, EARLIER, LATEST
 from streamsmc.engines.tvar.realisations import continue_paths
 from streamsmc.engines.tvar.summaries import describe_cloud, describe_paths
 from streamsmc.math.lanes import WIDTH, padded
@@ -39,7 +39,7 @@ class TVARSmoother:
         scoring, below = self._moves == MOST_PROBABLE, float(options.resample_below)
         self._bank = Bank(model, 1, options.particles, options.capacity, seed, below, scoring)
         self._observed = np.zeros((), np.int64)
-        self._path_ends = np.zeros((options.paths, self._bank.first_state - KNOTS + model.order))
+        self._path_ends = np.zeros((options.paths, self._bank.first_state - CONTROLS + model.order))
         self._band = options.tail, -NormalDist().inv_cdf(options.tail) if options.tail else 0.0
         self._units = np.full(len(self.names), model.noise)
         self._units[1 : 1 + model.order] = 1
@@ -67,10 +67,10 @@ class TVARSmoother:
         newest = stop == count and self._moves != MOST_PROBABLE  # the filter has it exactly
         if stop - first > newest:
             drawn = (bank.sample(first, stop, self._moves, b) for b in range(self._batches))
-            knots, signal = zip(
-                *((paths.knots[0], paths.signal[0]) for paths in drawn), strict=True
+            controls, signal = zip(
+                *((paths.controls[0], paths.signal[0]) for paths in drawn), strict=True
             )
-            describe_paths(bank.setup, np.hstack(knots), np.hstack(signal), self._band, out)
+            describe_paths(bank.setup, np.hstack(controls), np.hstack(signal), self._band, out)
         if newest:
             self._describe(bank, out[-1])
         return out[skip:] * self._units

@@ -1,7 +1,8 @@
-"""The filter: resample and draw a knot at the start of each segment, then run Kalman through it.
+"""The filter: resample and draw a control point at each segment's start, then run Kalman on.
 
-A cloud is a table [row, particle]: the log weight, the score (which with the log weight gives the
-log density of the particle's whole history), the knots of the segment, and the Kalman state.
+A cloud is a table [row, particle]. Its rows are the log weight, the score (which with the log
+weight gives the log density of the particle's whole history, for the MAP path), the control points
+that the segment depends on, and the Kalman state.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.engines.tvar.kalman import advance, at, set_parameters, state_size
+from streamsmc.engines.tvar.kalman import kalman_step, packed, set_parameters, state_size
 from streamsmc.engines.tvar.walk import add_log_density, move
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.lanes import WIDTH, column
@@ -18,14 +19,18 @@ from streamsmc.math.reductions import largest, normalize
 from streamsmc.math.special import LOG_SQRT_2PI
 from streamsmc.smc.resampling import effective_size, systematic
 
-WEIGHT, SCORE, KNOTS = range(3)
+WEIGHT, SCORE, CONTROLS = range(3)
 EARLIER, LATEST, COLLAPSES = range(3)
 _RESAMPLE, _MOVE = range(2)
 LARGEST_READING, _LARGEST_VARIANCE = 1e12, 1e28
 
 
 class Setup(NamedTuple):
-    """What never changes. `variance` is that of the samples before the first."""
+    """The model and options as the kernels see them.
+
+    `law` is that of `walk`, `grid[phase, k]` the weight of the k-th control point at each step of a
+    segment, and `variance` that of the samples before the first. `scoring` keeps the MAP scores.
+    """
 
     order: int
     form: int
@@ -54,7 +59,8 @@ class Ring(NamedTuple):
 
 @inline
 def state_row(setup: Setup) -> int:
-    return KNOTS + setup.grid.shape[1] * (setup.order + 2)
+    """The row of a cloud at which the Kalman state begins."""
+    return CONTROLS + setup.grid.shape[1] * (setup.order + 2)
 
 
 @kernel
@@ -71,7 +77,7 @@ def run_filter(setup: Setup, ring: Ring, count: int, ys: np.ndarray, boosts: np.
             segment, phase = divmod(count + done, every)
             slot, length = (segment + 1) % slots, min(every - phase, ys.shape[1] - done)
             if phase == 0:
-                _open_segment(setup, ring, series, segment, spare)
+                _start_segment(setup, ring, series, segment, spare)
             cloud, start = clouds[slot], slot * every + phase
             for t in range(length):
                 y = ys[series, done + t]
@@ -83,17 +89,19 @@ def run_filter(setup: Setup, ring: Ring, count: int, ys: np.ndarray, boosts: np.
                 cross = parameters + order + 2
                 for t in range(length):
                     if t == 0 or grid.shape[1] > 1:
-                        set_parameters(order, setup.form, grid, phase + t, rows + KNOTS, parameters)
+                        set_parameters(
+                            order, setup.form, grid, phase + t, rows + CONTROLS, parameters
+                        )
                     y, boost = readings[start + t, 0], readings[start + t, 1]
-                    fit = advance(order, parameters, y, boost, rows + first_state, cross)
+                    fit = kalman_step(order, parameters, y, boost, rows + first_state, cross)
                     rows[WEIGHT] += fit - (LOG_SQRT_2PI if y == y else 0.0)
             done += length
             if phase + length == every or done == ys.shape[1]:
-                ring.totals[series, LATEST] = _weigh(cloud, spare, weights[slot])
+                ring.totals[series, LATEST] = _normalize_weights(cloud, spare, weights[slot])
 
 
 @kernel
-def _weigh(cloud: np.ndarray, spare: np.ndarray, weights: np.ndarray) -> float:
+def _normalize_weights(cloud: np.ndarray, spare: np.ndarray, weights: np.ndarray) -> float:
     """Write the weights, and return the log of their sum before scaling."""
     for i in range(len(weights)):
         spare[i] = cloud[WEIGHT, i]
@@ -105,7 +113,8 @@ def _weigh(cloud: np.ndarray, spare: np.ndarray, weights: np.ndarray) -> float:
 
 
 @kernel
-def _open_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np.ndarray) -> None:
+def _start_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np.ndarray) -> None:
+    """Make a segment's cloud from the one before: resample if need be, and draw a control point."""
     _, slots, rows, particles = ring.clouds.shape
     size, first_state = setup.order + 2, state_row(setup)
     before, slot, seed = segment % slots, (segment + 1) % slots, ring.seeds[series]
@@ -123,23 +132,23 @@ def _open_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np
         for i in range(particles):
             ancestors[i], new[WEIGHT, i] = i, old[WEIGHT, i] - total
 
-    # The oldest knot drops out, and a copy of the newest is moved on.
+    # The oldest control point drops out, and a copy of the newest is moved on.
     newest = first_state - size
-    for row in range(KNOTS, rows):
+    for row in range(CONTROLS, rows):
         source = row + size if row < newest else row
         for i in range(particles):
             new[row, i] = old[source, ancestors[i]]
-    knot = new[newest:first_state]
-    parent = np.empty(knot.shape, np.float32)
+    control = new[newest:first_state]
+    parent = np.empty(control.shape, np.float32)
     for c in range(size):
         for i in range(particles):
-            parent[c, i] = knot[c, i]
-    move(setup.law, setup.form, parent, knot, derive(seed, segment, _MOVE))
+            parent[c, i] = control[c, i]
+    move(setup.law, setup.form, parent, control, derive(seed, segment, _MOVE))
     if setup.scoring:
         for i in range(particles):
             spare[i] = old[SCORE, ancestors[i]] + old[WEIGHT, ancestors[i]] - new[WEIGHT, i]
             spare[i] = 0.0 if collapsed else spare[i]
-        add_log_density(setup.law, setup.form, parent, knot, spare)
+        add_log_density(setup.law, setup.form, parent, control, spare)
         best = largest(spare)
         for i in range(particles):
             new[SCORE, i] = spare[i] - best
@@ -148,14 +157,14 @@ def _open_segment(setup: Setup, ring: Ring, series: int, segment: int, spare: np
     for i in range(particles):
         variance, mean = new[first_state + setup.order, i], new[first_state, i]
         if collapsed or not variance + mean * mean < _LARGEST_VARIANCE:
-            _forget(setup, new, i)
+            _reset_kalman(setup, new, i)
 
 
 @kernel
-def _forget(setup: Setup, cloud: np.ndarray, particle: int) -> None:
+def _reset_kalman(setup: Setup, cloud: np.ndarray, particle: int) -> None:
     """Give a particle the Kalman state of one that has seen nothing."""
     order, first_state = setup.order, state_row(setup)
     for row in range(state_size(order)):
         cloud[first_state + row, particle] = 0
     for j in range(order):
-        cloud[first_state + order + at(j, j), particle] = setup.variance
+        cloud[first_state + order + packed(j, j), particle] = setup.variance

@@ -28,21 +28,21 @@ def state_size(order: int) -> int:
 
 
 @inline
-def at(i: int, j: int) -> int:
-    """Where entry (i, j) of a symmetric matrix is kept."""
+def packed(i: int, j: int) -> int:
+    """The index of entry (i, j) of a symmetric matrix in its packed upper triangle."""
     return min(i, j) + (max(i, j) * (max(i, j) + 1) >> 1)
 
 
 @kernel
 def set_parameters(
-    order: int, form: int, grid: np.ndarray, phase: int, knots: Any, out: Any
+    order: int, form: int, grid: np.ndarray, phase: int, controls: Any, out: Any
 ) -> None:
     """Interpolate, then write the AR coefficients and the variances of excitation and noise."""
     size = order + 2
     for c in range(size):
-        value = knots[c] * grid[phase, 0]
+        value = controls[c] * grid[phase, 0]
         for k in range(1, grid.shape[1]):
-            value += knots[k * size + c] * grid[phase, k]
+            value += controls[k * size + c] * grid[phase, k]
         out[c] = value
     for c in range(order, size):
         out[c] = exp_lanes(2 * at_most(at_least(out[c], _QUIETEST), _LOUDEST))
@@ -54,46 +54,48 @@ def set_parameters(
 
 
 @kernel
-def advance(order: int, parameters: Any, y: float, boost: float, state: Any, cross: Any) -> Any:
-    """One Kalman step. Returns the log density of `y`, without its constant; 0 if it is NaN.
+def kalman_step(order: int, parameters: Any, y: float, boost: float, state: Any, cross: Any) -> Any:
+    """Predict and update `state`. Returns the log density of `y` less its constant, or 0 if NaN.
 
-    `boost` multiplies the excitation variance.
+    `boost` multiplies the excitation variance. `cross` is scratch, for the covariance of the new
+    sample with the earlier ones.
     """
     covariance, mean, variance = state + order, lanes(_NEARLY_ZERO), lanes(0)
     for j in range(order):
         total = lanes(0)
         for i in range(order):
-            total += parameters[i] * covariance[at(i, j)]
+            total += parameters[i] * covariance[packed(i, j)]
         cross[j] = total
         mean += parameters[j] * state[j]
         variance += parameters[j] * total
     variance = at_least(variance, 0) + boost * parameters[order]
-    precision, pull, remains, fit = lanes(0), lanes(0), lanes(1), lanes(0)
+    precision, scaled_error, unexplained, log_density = lanes(0), lanes(0), lanes(1), lanes(0)
     if y == y:
         spread = variance + parameters[order + 1]
         precision = 1 / spread
-        pull, remains = (y - mean) * precision, parameters[order + 1] * precision
-        fit = -0.5 * (log_lanes(spread) + (y - mean) * pull)
+        scaled_error, unexplained = (y - mean) * precision, parameters[order + 1] * precision
+        log_density = -0.5 * (log_lanes(spread) + (y - mean) * scaled_error)
     for j in range(order - 1, 0, -1):
-        old, new, gain = covariance + at(0, j - 1), covariance + at(0, j), cross[j - 1] * precision
+        old, new = covariance + packed(0, j - 1), covariance + packed(0, j)
+        gain = cross[j - 1] * precision
         for i in range(j):
             new[i + 1] = old[i] - cross[i] * gain
-        new[0] = cross[j - 1] * remains
-        state[j] = state[j - 1] + cross[j - 1] * pull
-    covariance[0], state[0] = variance * remains, mean + variance * pull
-    return fit
+        new[0] = cross[j - 1] * unexplained
+        state[j] = state[j - 1] + cross[j - 1] * scaled_error
+    covariance[0], state[0] = variance * unexplained, mean + variance * scaled_error
+    return log_density
 
 
 @kernel
 def condition(order: int, future: Any, state: Any, cross: Any) -> Any:
     """Update a state by the future. Returns the log density of the future, up to a constant."""
-    covariance, fit = state + order, lanes(0)
+    covariance, log_density = state + order, lanes(0)
     for k in range(order):
         row = future + k * (order + 1)
         for j in range(order):
-            total = covariance[at(k, j)]
+            total = covariance[packed(k, j)]
             for i in range(k + 1, order):
-                total += row[i] * covariance[at(i, j)]
+                total += row[i] * covariance[packed(i, j)]
             cross[j] = total
         error, variance = row[order] - state[k], cross[k]
         for j in range(k + 1, order):
@@ -101,24 +103,24 @@ def condition(order: int, future: Any, state: Any, cross: Any) -> Any:
             variance += row[j] * cross[j]
         spread = 1 + row[k] * at_least(variance, 0)
         precision = row[k] / spread
-        fit -= 0.5 * (log_lanes(spread) + error * precision * error)
+        log_density -= 0.5 * (log_lanes(spread) + error * precision * error)
         for j in range(order):
-            gain, entries = cross[j] * precision, covariance + at(0, j)
+            gain, entries = cross[j] * precision, covariance + packed(0, j)
             state[j] += gain * error
             for i in range(j + 1):
                 entries[i] -= cross[i] * gain
-    return fit
+    return log_density
 
 
 @kernel
-def retreat(
+def information_step(
     order: int, parameters: Any, y: float, boost: float, future: Any, extra: Any, posterior: Any
 ) -> None:
-    """Take one more reading into the future, which then speaks of the state one step earlier.
+    """One backward step: add the reading `y` to `future`, and move that one sample earlier.
 
-    This also eliminates the newest sample, and what it leaves is that sample's law given the
-    state before and all later readings: again an autoregression. `posterior` gets its
-    coefficients, its variance and its constant term.
+    Eliminating the newest sample leaves its law given the state before it and all later readings,
+    which is again an autoregression. `posterior` gets its coefficients, its variance and its
+    constant term. `extra` is scratch.
     """
     width = order + 1
     if y == y:

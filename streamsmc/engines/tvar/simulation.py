@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.multirate.grid import interpolate, knot_weights
-from streamsmc.engines.tvar.bank import draw_knots
+from streamsmc.engines.multirate.grid import control_weights, interpolate
+from streamsmc.engines.tvar.bank import draw_controls
 from streamsmc.math.compiling import kernel
 from streamsmc.math.random import derive
 from streamsmc.smc.draws import normals
@@ -24,20 +24,20 @@ def levinson(parcor: np.ndarray) -> np.ndarray:
 def simulate(model: Any, gains: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """States [step, (signal, coefficients, excitation, noise)] and readings."""
     order, count, seed = model.order, len(gains), derive(seed, 0, _SIMULATION)
-    grid = knot_weights(model.every, model.interpolation)
-    knots = draw_knots(model, count // model.every + grid.shape[1] + 1, 1, seed)[0]
-    parameters = interpolate(knots[1:, :, 0], grid, 0, count)
+    grid = control_weights(model.every, model.interpolation)
+    controls = draw_controls(model, count // model.every + grid.shape[1] + 1, 1, seed)[0]
+    parameters = interpolate(controls[1:, :, 0], grid, 0, count)
     parameters[:, order:] = model.noise * np.exp(parameters[:, order:])
     coefficients = parameters[:, :order]
     coefficients = levinson(coefficients) if model.form == "parcor" else coefficients.copy()
     start = model.excitation * normals(derive(seed, 0, 0), order)
     excitation, noise = parameters[:, order:].T * normals(derive(seed, 1, 0), 2, count)
-    signal = recur(start, coefficients, excitation * gains)
+    signal = autoregress(start, coefficients, excitation * gains)
     return np.column_stack([signal, parameters]), (signal + noise)[:, None]
 
 
 @kernel
-def recur(start: np.ndarray, coefficients: np.ndarray, drive: np.ndarray) -> np.ndarray:
+def autoregress(start: np.ndarray, coefficients: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """Run an autoregression on from the samples `start`, which are newest first."""
     signal = drive.copy()
     for t in range(len(signal)):

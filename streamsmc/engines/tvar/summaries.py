@@ -5,7 +5,7 @@ import numpy as np
 from streamsmc.core.engine import LOWER, MEAN, STD, UPPER
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.marginalized.mixtures import mixture_moments
-from streamsmc.engines.tvar.forward import KNOTS, Setup, state_row
+from streamsmc.engines.tvar.forward import CONTROLS, Setup, state_row
 from streamsmc.math import exp
 from streamsmc.math.compiling import kernel
 
@@ -19,18 +19,22 @@ def describe_cloud(
     band: tuple[float, float],
     out: np.ndarray,
 ) -> None:
-    """Fill `out[statistic, component]`. `band` is the tail, and a Gaussian's reach to it."""
+    """Fill `out[statistic, component]`. `band` is its tail probability, and the z-score of that."""
     first = state_row(setup)
     _describe_signal(cloud[first], cloud[first + setup.order], weights, band[1], out)
-    _describe_parameters(setup, cloud[KNOTS:], weights, step % len(setup.grid), band[0], out)
+    _describe_parameters(setup, cloud[CONTROLS:], weights, step % len(setup.grid), band[0], out)
 
 
 @kernel
 def describe_paths(
-    setup: Setup, knots: np.ndarray, signal: np.ndarray, band: tuple[float, float], out: np.ndarray
+    setup: Setup,
+    controls: np.ndarray,
+    signal: np.ndarray,
+    band: tuple[float, float],
+    out: np.ndarray,
 ) -> None:
     """Fill `out[step, statistic, component]` from those two arrays of `Paths`."""
-    weights = np.full(knots.shape[1], 1 / knots.shape[1])
+    weights = np.full(controls.shape[1], 1 / controls.shape[1])
     for t in range(len(out)):
         segment, phase = divmod(t, len(setup.grid))
         if phase and setup.grid.shape[1] == 1:
@@ -38,7 +42,7 @@ def describe_paths(
                 for component in range(out.shape[2]):
                     out[t, statistic, component] = out[t - 1, statistic, component]
         else:
-            window = knots[segment * (setup.order + 2) :]
+            window = controls[segment * (setup.order + 2) :]
             _describe_parameters(setup, window, weights, phase, band[0], out[t])
         _describe_signal(signal[2 * t], signal[2 * t + 1], weights, band[1], out[t])
 
@@ -55,14 +59,19 @@ def _describe_signal(
 
 @kernel
 def _describe_parameters(
-    setup: Setup, knots: np.ndarray, weights: np.ndarray, phase: int, tail: float, out: np.ndarray
+    setup: Setup,
+    controls: np.ndarray,
+    weights: np.ndarray,
+    phase: int,
+    tail: float,
+    out: np.ndarray,
 ) -> None:
     shown, size = out.shape[1] - 1, setup.order + 2
     values, found = np.zeros((shown, len(weights))), np.empty((4, shown))
     for c in range(shown):
         for k in range(setup.grid.shape[1]):
             for i in range(len(weights)):
-                values[c, i] += setup.grid[phase, k] * knots[k * size + c, i]
+                values[c, i] += setup.grid[phase, k] * controls[k * size + c, i]
         if c >= setup.order:
             for i in range(len(weights)):
                 values[c, i] = exp(values[c, i])

@@ -1,9 +1,9 @@
-"""The random walk of the knots.
+"""The random walk of the control points.
 
-A knot is the coefficients, the log excitation level and the log noise level. A `law` is a table
-[field, component]: each component moves to KEEP * itself + PULL + STEP * a normal draw, and with
-the probability JUMPS that step is JUMP_SIZE times as long. Coefficients that the form forbids
-are drawn again. The first knot has a law of its own, in which KEEP is 0.
+A control point is the coefficients, the log excitation level and the log noise level. A `law` is a
+table [field, component]: each component moves to SLOPE * itself + OFFSET + STEP * a normal draw,
+and with the probability JUMPS that step is JUMP_SIZE times as long. Coefficients that the form
+forbids are drawn again. The first point has a law of its own, in which SLOPE is 0.
 """
 
 import math
@@ -15,29 +15,29 @@ from streamsmc.math.random import derive, generator
 
 FORMS = ("walk", "stable", "parcor")
 WALK, STABLE, PARCOR = range(3)
-KEEP, PULL, STEP, JUMPS, JUMP_SIZE = range(5)
+SLOPE, OFFSET, STEP, JUMPS, JUMP_SIZE = range(5)
 _TRIES = 1000
 
 
 @kernel
 def move(law: np.ndarray, form: int, old: np.ndarray, new: np.ndarray, key: int) -> None:
-    """Draw the knots `new` [component, particle] that follow `old`."""
+    """Draw the control points `new` [component, particle] that follow `old`."""
     size, count = new.shape
     for c in range(size):
-        keep, pull, step, own = law[KEEP, c], law[PULL, c], law[STEP, c], derive(key, c, 0)
+        slope, offset, step, own = law[SLOPE, c], law[OFFSET, c], law[STEP, c], derive(key, c, 0)
         jumps, long_step = law[JUMPS, c], step * law[JUMP_SIZE, c]
         source, target = old[c], new[c]
         if step == 0:
             for i in range(count):
-                target[i] = keep * source[i] + pull
+                target[i] = slope * source[i] + offset
         elif jumps == 0:
             for i in range(count):
-                target[i] = keep * source[i] + pull + step * generator(own, i).normal()
+                target[i] = slope * source[i] + offset + step * generator(own, i).normal()
         else:
             for i in range(count):
                 rng = generator(own, i)
                 length = long_step if rng.uniform() < jumps else step
-                target[i] = keep * source[i] + pull + length * rng.normal()
+                target[i] = slope * source[i] + offset + length * rng.normal()
     if form == PARCOR:
         _redraw_parcor(law, old, new, derive(key, 0, 1))
     elif form == STABLE:
@@ -73,7 +73,7 @@ def _redraw_unstable(law: np.ndarray, old: np.ndarray, new: np.ndarray, key: int
 
 @inline
 def _is_stable(trial: np.ndarray) -> bool:
-    """Runs Levinson's recursion down from `trial[0]`, which it destroys."""
+    """Whether the AR coefficients in `trial[0]` are stable. It overwrites both rows of `trial`."""
     for m in range(trial.shape[1] - 1, -1, -1):
         parcor = trial[0, m]
         if abs(parcor) >= 1:
@@ -87,7 +87,7 @@ def _is_stable(trial: np.ndarray) -> bool:
 
 @inline
 def _centre(law: np.ndarray, c: int, old: float) -> float:
-    return law[KEEP, c] * old + law[PULL, c]
+    return law[SLOPE, c] * old + law[OFFSET, c]
 
 
 @kernel
@@ -97,7 +97,7 @@ def add_log_density(
     """Add each log f(new | old), up to a constant and to the stable form's normaliser."""
     size, count = new.shape
     for c in range(size):
-        if law[STEP, c] == 0:  # only a relative of the old knot can have led to the new one
+        if law[STEP, c] == 0:  # a component without noise must match exactly
             for i in range(count):
                 if abs(new[c, i] - _centre(law, c, old[c, i])) > 1e-6 * (1 + abs(new[c, i])):
                     total[i] = -np.inf
@@ -118,24 +118,24 @@ def add_log_density(
 
 @kernel
 def add_stable_odds(
-    law: np.ndarray, held: np.ndarray, offered: np.ndarray, key: int, total: np.ndarray
+    law: np.ndarray, current: np.ndarray, proposed: np.ndarray, key: int, total: np.ndarray
 ) -> None:
     """Stand in for the ratio of the stable form's normalisers, which have no formula.
 
     The draws that a move rejects are made part of the state (Rao, Lin and Dunson, 2016), whose
-    density then needs no normaliser. This draws them from `held`, and adds their log odds.
+    density then needs no normaliser. This draws them from `current`, and adds their log odds.
     """
-    order = len(held) - 2
+    order = len(current) - 2
     trial = np.empty((2, order))
-    for i in range(held.shape[1]):
+    for i in range(current.shape[1]):
         rng = generator(key, i)
         for _ in range(_TRIES):
             odds = 0.0
             for c in range(order):
                 noise = rng.normal()
-                trial[0, c] = _centre(law, c, held[c, i]) + law[STEP, c] * noise
+                trial[0, c] = _centre(law, c, current[c, i]) + law[STEP, c] * noise
                 if law[STEP, c] > 0:
-                    other = (trial[0, c] - _centre(law, c, offered[c, i])) / law[STEP, c]
+                    other = (trial[0, c] - _centre(law, c, proposed[c, i])) / law[STEP, c]
                     odds += (noise * noise - other * other) / 2
             if _is_stable(trial):
                 break

@@ -19,14 +19,14 @@ from streamsmc.engines.variable_rate.compiled import Laws
 from streamsmc.engines.variable_rate.moves import log_uniform, move
 from streamsmc.engines.variable_rate.proposals import Workspace
 from streamsmc.engines.variable_rate.segments import (
+    copy_knot,
     count_before,
+    covers,
     describe,
-    holds,
-    in_force,
+    knot_at,
     link,
     log_gap,
     log_value,
-    put,
     write_segment,
 )
 from streamsmc.engines.variable_rate.tree import Tree
@@ -47,8 +47,11 @@ class Chains(NamedTuple):
     stops: np.ndarray
 
 
-class Offers(NamedTuple):
-    """The nodes that step `first + s` wrote are those from `bounds[s]` up to `bounds[s + 1]`."""
+class Candidates(NamedTuple):
+    """The nodes that a splice may choose among.
+
+    Those that step `first + s` wrote run from `bounds[s]` up to `bounds[s + 1]`.
+    """
 
     first: int
     bounds: np.ndarray
@@ -65,7 +68,7 @@ def ancestry(
         for field in range(cloud.shape[1]):
             last[j, field] = cloud[1, field, ends[j]]
         while tree.knots[node, 0] > now:  # a step that is under way has gone further
-            put(last, j, tree.knots, node)
+            copy_knot(last, j, tree.knots, node)
             node = tree.parents[node]
         nodes[j] = node
 
@@ -75,7 +78,7 @@ def trace(
     laws: Laws,
     steps: np.ndarray,
     tree: Tree,
-    offers: Offers,
+    candidates: Candidates,
     nodes: np.ndarray,
     last: np.ndarray,
     since: float,
@@ -83,8 +86,12 @@ def trace(
     key: int,
     chains: Chains,
 ) -> bool:
-    """Follow each node back to the second knot at or before `since`. False if out of room."""
-    laws, steps, tree, offers = borrow((laws, steps, tree, offers))
+    """Fill `chains` by following each node back to the second knot at or before the time `since`.
+
+    Each knot gets `attempts` tries at a splice, so 0 gives the genealogy. Returns False if `chains`
+    is too small.
+    """
+    laws, steps, tree, candidates = borrow((laws, steps, tree, candidates))
     knots, pair = chains.knots, np.empty((2, last.shape[1]))
     top = 0
     for j in range(len(nodes)):
@@ -92,18 +99,20 @@ def trace(
         while node >= 0 and old < 2:
             if top + 2 > len(knots):
                 return False
-            put(knots, top, tree.knots, node)
+            copy_knot(knots, top, tree.knots, node)
             top += 1
             old += tree.knots[node, 0] <= since
             if attempts and not old:
-                node = _splice(laws, steps, tree, offers, node, attempts, derive(key, j, top), pair)
+                node = _splice(
+                    laws, steps, tree, candidates, node, attempts, derive(key, j, top), pair
+                )
             else:
                 node = tree.parents[node]
         for k in range((top - bottom) // 2):
-            put(pair, 0, knots, bottom + k)
-            put(knots, bottom + k, knots, top - 1 - k)
-            put(knots, top - 1 - k, pair, 0)
-        put(knots, top, last, j)
+            copy_knot(pair, 0, knots, bottom + k)
+            copy_knot(knots, bottom + k, knots, top - 1 - k)
+            copy_knot(knots, top - 1 - k, pair, 0)
+        copy_knot(knots, top, last, j)
         chains.starts[j], chains.stops[j] = bottom, top + 1
         top += 9 + (top - bottom) // 2
     chains.starts[len(nodes)] = top
@@ -115,29 +124,32 @@ def _splice(
     laws: Laws,
     steps: np.ndarray,
     tree: Tree,
-    offers: Offers,
+    candidates: Candidates,
     node: int,
     attempts: int,
     key: int,
     pair: np.ndarray,
 ) -> int:
-    """Choose the node that comes before `node`."""
+    """Return the node to put before `node`, after `attempts` Metropolis steps from its parent."""
     parent, rng = tree.parents[node], generator(key, 0)
-    s = int(steps[count_before(steps, tree.knots[node, 0]), INDEX]) - offers.first
-    low, high = offers.bounds[s], offers.bounds[s + 1]
-    below, mass = offers.cumulative[low, 0], offers.cumulative[high, 0] - offers.cumulative[low, 0]
+    s = int(steps[count_before(steps, tree.knots[node, 0]), INDEX]) - candidates.first
+    low, high = candidates.bounds[s], candidates.bounds[s + 1]
+    below, mass = (
+        candidates.cumulative[low, 0],
+        candidates.cumulative[high, 0] - candidates.cumulative[low, 0],
+    )
     if parent < 0 or not mass > 0:
         return parent
     current = _join(laws, steps, tree, parent, node, True, pair)
     for _ in range(attempts):
-        other = low + in_force(offers.cumulative[low:high], below + mass * rng.uniform())
-        rival = tree.parents[other]
-        if rival < 0 or rival == parent:
+        other = low + knot_at(candidates.cumulative[low:high], below + mass * rng.uniform())
+        other_parent = tree.parents[other]
+        if other_parent < 0 or other_parent == parent:
             continue
-        offered = _join(laws, steps, tree, rival, node, True, pair)
+        offered = _join(laws, steps, tree, other_parent, node, True, pair)
         ratio = offered - current + _join(laws, steps, tree, parent, other, False, pair)
-        if ratio - _join(laws, steps, tree, rival, other, False, pair) > log(rng.uniform()):
-            parent, current = rival, offered
+        if ratio - _join(laws, steps, tree, other_parent, other, False, pair) > log(rng.uniform()):
+            parent, current = other_parent, offered
     return parent
 
 
@@ -146,10 +158,10 @@ def _join(
     laws: Laws, steps: np.ndarray, tree: Tree, before: int, after: int, kept: bool, pair: np.ndarray
 ) -> float:
     """The factors of a link that do not cancel in a splice. `kept` marks the trajectory's knot."""
-    put(pair, 0, tree.knots, before)
-    put(pair, 1, tree.knots, after)
+    copy_knot(pair, 0, tree.knots, before)
+    copy_knot(pair, 1, tree.knots, after)
     if laws.loops[0].looks_ahead:
-        return link(laws, steps, pair, -np.inf) if holds(laws, steps, pair[0, 0]) else np.nan
+        return link(laws, steps, pair, -np.inf) if covers(laws, steps, pair[0, 0]) else np.nan
     return log_gap(laws, pair) + (log_value(laws, pair) if kept else 0.0)
 
 
@@ -164,7 +176,7 @@ def refine(
     moves: int,
     key: int,
 ) -> None:
-    """Make moves on each chain, in spans about rows `first` to `stop - 1` of the steps."""
+    """Make reversible-jump moves on each chain, near rows `first` to `stop - 1` of `steps`."""
     laws, steps, work, chains = borrow((laws, steps, work, chains))
     for j in range(len(chains.stops)):
         rng, chain = generator(key, j), chains.knots[chains.starts[j] : chains.starts[j + 1]]
@@ -179,7 +191,7 @@ def refine(
 
 
 @kernel
-def follow(
+def evaluate(
     laws: Laws,
     steps: np.ndarray,
     chains: Chains,
@@ -187,7 +199,10 @@ def follow(
     summaries: np.ndarray,
     paths: np.ndarray,
 ) -> None:
-    """Evaluate chains at steps, into summaries or `paths[step, component, chain]`, if not empty."""
+    """Evaluate the chains at each step.
+
+    It fills `summaries` or `paths[step, component, chain]`, whichever is not empty.
+    """
     knots, count = borrow(chains).knots, len(chains.stops)
     cloud, states = np.empty((2, knots.shape[1], count)), np.empty((summaries.shape[2], count))
     weights, places = np.empty(count), np.empty(count, np.int64)

@@ -25,9 +25,11 @@ def _add_alarms(engine: "KnotSmoother", stored: Stored) -> Arrays:
 
 
 class KnotSmoother(KnotFilter):
-    """Estimates before step `sealed` are stored, because their knots are gone.
+    """The filter with a backward pass.
 
-    That happens when the filter starts again, and when knots come so thick that the tree is full.
+    Knots are dropped when the filter starts again, and when they come so thick that the tree is
+    full. The pending estimates that depend on them are first computed and stored: those are the
+    steps before `sealed`.
     """
 
     migrations = (_add_alarms,)
@@ -73,7 +75,7 @@ class KnotSmoother(KnotFilter):
             self.sealed[0] = stop
 
     def chains(self, first: int, stop: int, count: int) -> Chains:
-        """Equally likely trajectories from step `first` on, moved about up to step `stop`."""
+        """Equally likely chains from step `first` on, refined by moves up to step `stop`."""
         tree, particles = self.tree, len(self.weights)
         steps, since = self.steps(count - self.held, count), self.steps(first, count)[0, TIME]
         ends = resampled(self.weights, self.key(count, _ENDS))
@@ -85,7 +87,14 @@ class KnotSmoother(KnotFilter):
         bounds = np.searchsorted(tree.written[:used], np.arange(first, count + 1))
         cumulative = np.zeros((used + 1, 1))
         np.cumsum(tree.weights[bounds[0] : used], dtype=float, out=cumulative[bounds[0] + 1 :, 0])
-        known = (self.laws, steps, tree, backward.Offers(first, bounds, cumulative), nodes, last)
+        known = (
+            self.laws,
+            steps,
+            tree,
+            backward.Candidates(first, bounds, cumulative),
+            nodes,
+            last,
+        )
         places = np.empty(particles + 1, np.int64), np.empty(particles, np.int64)
         chains = Chains(np.empty((24 * particles, last.shape[1])), *places)
         while not backward.trace(*known, since, attempts, self.key(count, _SPLICE), chains):
@@ -105,7 +114,9 @@ class KnotSmoother(KnotFilter):
 
     def _summarize(self, first: int, stop: int, count: int, out: np.ndarray) -> None:
         chains, nothing = self.chains(first, stop, count), np.empty((0, 0, 0))
-        backward.follow(self.laws, self.steps(first, stop), chains, self.options.tail, out, nothing)
+        backward.evaluate(
+            self.laws, self.steps(first, stop), chains, self.options.tail, out, nothing
+        )
 
     def _draw_paths(self, stop: int, count: int) -> None:
         first = int(self.drawn[0])
@@ -118,7 +129,7 @@ class KnotSmoother(KnotFilter):
         chains = stitch(self.laws, steps, chains, self.path_ends, bool(joined), rng)
         steps = self.steps(first, stop)
         paths = np.empty((len(steps), len(self.names), self.options.paths))
-        backward.follow(self.laws, steps, chains, 0.0, new_summaries(0, len(self.names)), paths)
+        backward.evaluate(self.laws, steps, chains, 0.0, new_summaries(0, len(self.names)), paths)
         self.realisations[np.arange(first, stop) % len(self.realisations)] = paths.swapaxes(1, 2)
         for end, start, limit in zip(self.path_ends, chains.starts, chains.stops, strict=False):
             k = start + np.searchsorted(chains.knots[start:limit, 0], steps[-1, TIME], "right")

@@ -20,7 +20,7 @@ from streamsmc.core.summaries import summarize
 from streamsmc.engines.variable_rate import forward
 from streamsmc.engines.variable_rate.compiled import CompiledKnots, Laws
 from streamsmc.engines.variable_rate.proposals import workspace
-from streamsmc.engines.variable_rate.rejuvenation import rejuvenate, renew
+from streamsmc.engines.variable_rate.rejuvenation import redraw_next_knot, rejuvenate
 from streamsmc.engines.variable_rate.segments import describe
 from streamsmc.engines.variable_rate.tree import allocate, prune, room
 from streamsmc.math.random import derive
@@ -31,11 +31,14 @@ from streamsmc.smc.resampling import address_of
 
 HISTORY = 256  # readings held beyond the window, so that the knots among them can still move
 _OUTAGE = 32  # times that one step may fill the tree, before the filter starts again
-_BEGIN, _MOVE, _RENEW, _PROJECT = range(302, 306)
+_BEGIN, _MOVE, _REDRAW, _PROJECT = range(302, 306)
 
 
 class KnotFilter:
-    """The forward half of an `Engine`. Subclasses hear through `seal` of a past about to go."""
+    """The forward half of an `Engine`.
+
+    `seal` is called before old knots are dropped, so that a subclass can finish with them.
+    """
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
@@ -89,7 +92,7 @@ class KnotFilter:
         return self.compiled.laws(self.origin, self.held, *filter(wanted.get, wanted))
 
     def seal(self, stop: int, count: int) -> None:
-        """The knots of the steps before `stop` are about to be dropped."""
+        """Called just before the knots of the steps before `stop` are dropped."""
 
     def key(self, step: int, purpose: int) -> int:
         return derive(self.seed[0], step, purpose)
@@ -104,14 +107,14 @@ class KnotFilter:
         while done < len(steps):
             t = int(steps[done, INDEX])
             if not self.paced[0] and steps[done, DT] > 0:
-                self._pace(t, steps[done, DT])
+                self._adapt_to_interval(t, steps[done, DT])
             if not self.settled[0]:
                 self._begin(steps[done])
             batch = steps[done : done + (HISTORY if self.settled[0] and self.paced[0] else 1)]
             taken, reason = self._advance(batch, summaries[done:])
             done, overflows = done + taken, 0 if taken else overflows
             if reason == forward.COLLAPSED:
-                self._doubt(steps[done : done + 1], summaries[done:])
+                self._handle_collapse(steps[done : done + 1], summaries[done:])
                 done += 1
             elif reason == forward.FULL:
                 overflows += 1
@@ -146,7 +149,7 @@ class KnotFilter:
                 if room(self.tree) < 4 * len(self.weights):
                     self._make_room(count)
                 rejuvenate(self.laws, recent, self.work, self.tree, self.cloud, self.moves, key)
-            renew(self.laws, recent, self.cloud, self.key(count, _RENEW))
+            redraw_next_knot(self.laws, recent, self.cloud, self.key(count, _REDRAW))
             if len(summaries):
                 summaries[taken - 1] = self.summarize_cloud(recent[-1], self.cloud, self.weights)
                 summaries[taken - 1, ALARMS, 0] = self.flags[(count - 1) % self.held]
@@ -175,8 +178,11 @@ class KnotFilter:
         blank = np.isnan(step[-self.observation_size :]).all()
         self.settled[0] = not (blank and hasattr(self.model, "initial_proposal"))
 
-    def _pace(self, count: int, dt: float) -> None:
-        """Take up the model that suits the first interval, and take the readings so far again."""
+    def _adapt_to_interval(self, count: int, dt: float) -> None:
+        """Switch to `model.paced(dt)` once the first interval between readings is known.
+
+        The readings so far are filtered again under it.
+        """
         self.paced[0] = True
         if (model := self.model.paced(float(dt))) == self.model:
             return
@@ -185,34 +191,38 @@ class KnotFilter:
         self.compiled.spreads[:] = compiled.spreads
         if self.settled[0]:
             self.totals[LOG_LIKELIHOOD] = 0.0
-            self._repeat(self.steps(count - HISTORY, count).copy(), count)
+            self._restart_from(self.steps(count - HISTORY, count).copy(), count)
 
-    def _repeat(self, steps: np.ndarray, count: int) -> None:
+    def _restart_from(self, steps: np.ndarray, count: int) -> None:
+        """Start afresh at the first of `steps`, and filter those before step `count` again."""
         self._begin(steps[0], count)
         for row in range(count - int(steps[0, INDEX])):
-            self._force(steps[row : row + 1], new_summaries(0, len(self.names)))
+            self._take_step(steps[row : row + 1], new_summaries(0, len(self.names)))
 
-    def _doubt(self, step: np.ndarray, summaries: np.ndarray) -> None:
-        """Pass over a reading that nothing explains, unless it is the last straw."""
-        doubts, t = int(self.totals[COLLAPSES_IN_A_ROW]), int(step[0, INDEX])
+    def _handle_collapse(self, step: np.ndarray, summaries: np.ndarray) -> None:
+        """Skip a reading that no particle explains.
+
+        After PATIENCE such readings in a row, believe them instead: restart from the first.
+        """
+        collapses, t = int(self.totals[COLLAPSES_IN_A_ROW]), int(step[0, INDEX])
         tally(totals := self.totals.copy(), -np.inf)
-        if doubts < PATIENCE:
-            self.doubted[doubts] = step[0]
+        if collapses < PATIENCE:
+            self.doubted[collapses] = step[0]
         else:  # the readings were right after all, so go back to the first of them
             recent = self.doubted[self.doubted[:, INDEX] >= max(t - HISTORY, self.begun[0])]
             first = int(recent[0, INDEX]) if len(recent) else t
             again = np.vstack([self.steps(first, t), step])
             again[recent[:, INDEX].astype(int) - first] = recent
-            self._repeat(again, t)
+            self._restart_from(again, t)
             totals[COLLAPSES_IN_A_ROW] = 0
-        self._force(step, summaries)
+        self._take_step(step, summaries)
         self.flags[t % self.held] |= LOST_TRACK
         summaries[:1, ALARMS, 0] = self.flags[t % self.held]
         totals[EFFECTIVE_SIZE] = self.totals[EFFECTIVE_SIZE]
         self.totals[:] = totals  # the steps taken again have been counted already
 
-    def _force(self, step: np.ndarray, summaries: np.ndarray) -> None:
-        """Take one step, without its reading if need be."""
+    def _take_step(self, step: np.ndarray, summaries: np.ndarray) -> None:
+        """Take one step, and treat its reading as missing if no particle explains it."""
         step = step.copy()
         while not (outcome := self._advance(step, summaries))[0]:
             if outcome[1] == forward.FULL:

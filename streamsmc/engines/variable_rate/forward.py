@@ -15,9 +15,9 @@ from streamsmc.core.reliability import MISFIT
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.variable_rate.compiled import Laws
 from streamsmc.engines.variable_rate.segments import (
+    copy_knot,
     describe,
     draw_next,
-    put,
     read_segment,
     write_segment,
 )
@@ -108,7 +108,7 @@ def _extend(f: Filter, laws: Laws, tree: Tree, time: float, t: int) -> bool:
                 return False
             read_segment(f.cloud, i, segment)
             tree.leaves[i] = grow(tree, tree.leaves[i], segment, 1, t, f.weights[i])
-            put(segment, 0, segment, 1)
+            copy_knot(segment, 0, segment, 1)
             draw_next(laws, segment, derive(key, i, to_bits(segment[0, 0])))
             write_segment(f.cloud, i, segment)
     return True
@@ -160,7 +160,7 @@ def project(laws: Laws, cloud: np.ndarray, time: float, key: int) -> bool:
             passed += 1
             if passed > MOST_KNOTS:
                 return False
-            put(segment, 0, segment, 1)
+            copy_knot(segment, 0, segment, 1)
             draw_next(laws, segment, derive(key, i, passed))
         write_segment(cloud, i, segment)
     return True

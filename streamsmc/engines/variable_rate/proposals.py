@@ -1,9 +1,9 @@
 """Gaussian proposals for the value of a knot between two others.
 
-`near` is about the curve as it stands, and cheap. It seldom hits the mark when a knot has several
-components, which the readings tie together tightly. `fit` takes one Newton step from that curve to
-a Gaussian that is exact for a linear Gaussian model. Neither reads the knot's present value, so a
-move and its reverse have the same proposal.
+`local_proposal` is centred on the curve as it stands, and is cheap. It is seldom accepted when a
+knot has several components, which the readings tie together tightly. `fit_laplace` takes one Newton
+step from that curve to a Laplace approximation, which is exact for a linear Gaussian model. Neither
+reads the knot's present value, so a move and its reverse have the same proposal.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmc.engines.variable_rate.compiled import Laws
-from streamsmc.engines.variable_rate.segments import links, put
+from streamsmc.engines.variable_rate.segments import copy_knot, links
 from streamsmc.math import log, sqrt
 from streamsmc.math.compiling import inline, kernel
 from streamsmc.math.random import generator
@@ -21,13 +21,13 @@ from streamsmc.modeling.kernels import run
 
 
 class Workspace(NamedTuple):
-    offer: np.ndarray  # [3, field]: a proposed knot between its neighbours
+    proposal: np.ndarray  # [3, field]: a proposed knot between its neighbours
     pair: np.ndarray  # [2, field]
-    widths: np.ndarray  # of `near`
+    widths: np.ndarray  # of `local_proposal`
     step: np.ndarray  # a step whose time is free to set
-    probe: np.ndarray  # [3, field]: the point that `fit` started from
+    probe: np.ndarray  # [3, field]: the point that `fit_laplace` started from
     factor: np.ndarray  # L, where L L' is the fitted precision in units of the spreads
-    pull: np.ndarray  # [3, component]: the gradient times the inverse of L, and scratch
+    gradient: np.ndarray  # [3, component]: the gradient times the inverse of L, and scratch
 
 
 def workspace(width: int, step_size: int) -> Workspace:
@@ -37,61 +37,67 @@ def workspace(width: int, step_size: int) -> Workspace:
 
 
 @kernel
-def near(
-    laws: Laws, work: Workspace, curve: np.ndarray, offer: np.ndarray, key: int, fresh: bool
+def local_proposal(
+    laws: Laws, work: Workspace, curve: np.ndarray, proposal: np.ndarray, key: int, draw: bool
 ) -> float:
-    """The log density of the offer's middle value about a segment's curve. Draws it if `fresh`."""
-    rng, centre, total = generator(key, 2), _follow(laws, work, curve, offer[1, 0]), 0.0
+    """The log density of the middle knot's value, under a Gaussian about the segment `curve`.
+
+    With `draw`, the value is first drawn from it.
+    """
+    rng, centre, total = generator(key, 2), _state_at(laws, work, curve, proposal[1, 0]), 0.0
     for c in range(len(work.widths)):
         width = work.widths[c]
-        if fresh:
-            offer[1, 1 + c] = centre[c] + width * rng.normal()
+        if draw:
+            proposal[1, 1 + c] = centre[c] + width * rng.normal()
         if width > 0:
-            total -= ((offer[1, 1 + c] - centre[c]) / width) ** 2 / 2 + log(width) + LOG_SQRT_2PI
-        elif offer[1, 1 + c] != centre[c]:
+            total -= ((proposal[1, 1 + c] - centre[c]) / width) ** 2 / 2 + log(width) + LOG_SQRT_2PI
+        elif proposal[1, 1 + c] != centre[c]:
             return -np.inf
     return total
 
 
 @kernel
-def fit(laws: Laws, steps: np.ndarray, work: Workspace, knots: np.ndarray) -> bool:
+def fit_laplace(laws: Laws, steps: np.ndarray, work: Workspace, knots: np.ndarray) -> bool:
     """Fit the law of the middle one of three knots, by finite differences. False if that fails."""
-    probe, factor, pull, rises = work.probe, work.factor, work.pull[0], work.pull[1]
-    put(probe, 0, knots, 0)
-    put(probe, 1, knots, 2)
-    put(probe, 2, knots, 2)
-    centre = _follow(laws, work, probe[:2], knots[1, 0])
+    probe, factor, gradient, rises = work.probe, work.factor, work.gradient[0], work.gradient[1]
+    copy_knot(probe, 0, knots, 0)
+    copy_knot(probe, 1, knots, 2)
+    copy_knot(probe, 2, knots, 2)
+    centre = _state_at(laws, work, probe[:2], knots[1, 0])
     probe[1, 0] = knots[1, 0]
-    for c in range(len(pull)):
+    for c in range(len(gradient)):
         probe[1, 1 + c] = centre[c]
-    base = _height(laws, steps, probe, 0, 0.0, 0, 0.0)
-    for i in range(len(pull)):
-        rises[i] = _height(laws, steps, probe, i, 1.0, i, 0.0) - base
-        fall = _height(laws, steps, probe, i, -1.0, i, 0.0) - base
-        pull[i], factor[i, i] = (rises[i] - fall) / 2, -rises[i] - fall
+    base = _log_links_at(laws, steps, probe, 0, 0.0, 0, 0.0)
+    for i in range(len(gradient)):
+        rises[i] = _log_links_at(laws, steps, probe, i, 1.0, i, 0.0) - base
+        fall = _log_links_at(laws, steps, probe, i, -1.0, i, 0.0) - base
+        gradient[i], factor[i, i] = (rises[i] - fall) / 2, -rises[i] - fall
         for j in range(i):
-            entry = rises[i] + rises[j] + base - _height(laws, steps, probe, i, 1.0, j, 1.0)
+            entry = rises[i] + rises[j] + base - _log_links_at(laws, steps, probe, i, 1.0, j, 1.0)
             for k in range(j):
                 entry -= factor[i, k] * factor[j, k]
             factor[i, j] = entry / factor[j, j]
             factor[i, i] -= factor[i, j] ** 2
-            pull[i] -= factor[i, j] * pull[j]
+            gradient[i] -= factor[i, j] * gradient[j]
         if not 0 < factor[i, i] < np.inf:
             return False
         factor[i, i] = sqrt(factor[i, i])
-        pull[i] /= factor[i, i]
+        gradient[i] /= factor[i, i]
     return True
 
 
 @kernel
-def fitted(laws: Laws, work: Workspace, knots: np.ndarray, key: int, fresh: bool) -> float:
-    """The log density of the middle knot's value under the latest `fit`. Draws it if `fresh`."""
-    rng, factor, offsets, total = generator(key, 2), work.factor, work.pull[2], 0.0
+def laplace_proposal(laws: Laws, work: Workspace, knots: np.ndarray, key: int, draw: bool) -> float:
+    """The log density of the middle knot's value under the latest `fit_laplace`.
+
+    With `draw`, the value is first drawn from it.
+    """
+    rng, factor, offsets, total = generator(key, 2), work.factor, work.gradient[2], 0.0
     for i in range(len(offsets) - 1, -1, -1):
-        start, spread, mean = work.probe[1, 1 + i], laws.spreads[i], work.pull[0, i]
+        start, spread, mean = work.probe[1, 1 + i], laws.spreads[i], work.gradient[0, i]
         for j in range(i + 1, len(offsets)):
             mean -= factor[j, i] * offsets[j]
-        if fresh:
+        if draw:
             knots[1, 1 + i] = start + spread * (mean + rng.normal()) / factor[i, i]
         offsets[i] = (knots[1, 1 + i] - start) / spread
         total += log(factor[i, i] / spread) - (factor[i, i] * offsets[i] - mean) ** 2 / 2
@@ -99,20 +105,20 @@ def fitted(laws: Laws, work: Workspace, knots: np.ndarray, key: int, fresh: bool
 
 
 @inline
-def _height(
+def _log_links_at(
     laws: Laws, steps: np.ndarray, probe: np.ndarray, i: int, along_i: float, j: int, along_j: float
 ) -> float:
     """The log of the probe's links, with two components moved by so many spreads."""
     was_i, was_j = probe[1, 1 + i], probe[1, 1 + j]
     probe[1, 1 + i] += along_i * laws.spreads[i]
     probe[1, 1 + j] += along_j * laws.spreads[j]
-    height = links(laws, steps, probe, probe[0, 0] if laws.loops[0].looks_ahead else probe[1, 0])
+    value = links(laws, steps, probe, probe[0, 0] if laws.loops[0].looks_ahead else probe[1, 0])
     probe[1, 1 + i], probe[1, 1 + j] = was_i, was_j
-    return height
+    return value
 
 
 @inline
-def _follow(laws: Laws, work: Workspace, curve: np.ndarray, time: float) -> np.ndarray:
+def _state_at(laws: Laws, work: Workspace, curve: np.ndarray, time: float) -> np.ndarray:
     """The state along a segment at a time, in scratch that the next link overwrites."""
     work.step[TIME], state = time, laws.scratch[1:]
     run(laws.loops[0].state, laws.parameters, work.step, curve, state, laws.scratch[:1], 0)

@@ -6,11 +6,11 @@ from streamsmc.engines.variable_rate.compiled import Laws
 from streamsmc.engines.variable_rate.moves import log_uniform, move
 from streamsmc.engines.variable_rate.proposals import Workspace
 from streamsmc.engines.variable_rate.segments import (
+    copy_knot,
+    covers,
     draw_next,
     draw_value,
-    holds,
     log_likelihood,
-    put,
     read_segment,
     write_segment,
 )
@@ -34,7 +34,10 @@ def rejuvenate(
     moves: int,
     key: int,
 ) -> None:
-    """Each move's span ends at the last of `steps`, and is more often short than long."""
+    """Make `moves` moves on each particle's chain, and write the knots that changed to the tree.
+
+    Each move's span ends at the last of `steps`, and is more often short than long.
+    """
     laws, steps, work, tree = borrow((laws, steps, work, tree))
     now, t = steps[-1, TIME], int(steps[-1, INDEX])
     chain, nodes = np.empty((2 * _LONGEST, cloud.shape[1])), np.empty(_LONGEST, np.int64)
@@ -42,7 +45,7 @@ def rejuvenate(
         rng = generator(key, i)
         known = _recent(tree, tree.leaves[i], steps[0, TIME], nodes)
         for k in range(known):
-            put(chain, k, tree.knots, nodes[known - 1 - k])
+            copy_knot(chain, k, tree.knots, nodes[known - 1 - k])
         for field in range(cloud.shape[1]):
             chain[known, field] = cloud[1, field, i]
         count = known + 1
@@ -82,22 +85,25 @@ def _equal(chain: np.ndarray, k: int, tree: Tree, node: int) -> bool:
 
 
 @kernel
-def renew(laws: Laws, steps: np.ndarray, cloud: np.ndarray, key: int) -> None:
-    """Offer each particle a new draw of the knot that is yet to come, which its copies share."""
+def redraw_next_knot(laws: Laws, steps: np.ndarray, cloud: np.ndarray, key: int) -> None:
+    """A Metropolis move on each particle's knot after the latest reading.
+
+    Without it, the copies that resampling makes would all share that knot.
+    """
     laws, steps, cloud = borrow((laws, steps, cloud))
-    segment, offer = np.empty(cloud.shape[:2]), np.empty(cloud.shape[:2])
+    segment, proposal = np.empty(cloud.shape[:2]), np.empty(cloud.shape[:2])
     for i in range(cloud.shape[2]):
         read_segment(cloud, i, segment)
-        put(offer, 0, segment, 0)
-        draw_next(laws, offer, derive(key, i, 0))
-        accept = offer[1, 0] > steps[-1, TIME]
+        copy_knot(proposal, 0, segment, 0)
+        draw_next(laws, proposal, derive(key, i, 0))
+        accept = proposal[1, 0] > steps[-1, TIME]
         if laws.loops[0].looks_ahead:
-            if accept and holds(laws, steps, segment[0, 0]):
-                ratio = log_likelihood(laws, steps, offer, -np.inf)
+            if accept and covers(laws, steps, segment[0, 0]):
+                ratio = log_likelihood(laws, steps, proposal, -np.inf)
                 ratio -= log_likelihood(laws, steps, segment, -np.inf)
                 if ratio > log(generator(key, i).uniform()):
-                    write_segment(cloud, i, offer)
+                    write_segment(cloud, i, proposal)
             continue
         if not accept:
             draw_value(laws, segment, derive(key, i, 1))  # no reading depends on it yet
-        write_segment(cloud, i, offer if accept else segment)
+        write_segment(cloud, i, proposal if accept else segment)

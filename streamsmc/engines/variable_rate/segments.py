@@ -41,6 +41,7 @@ def draw_next(laws: Laws, segment: np.ndarray, key: int) -> None:
 
 @kernel
 def log_gap(laws: Laws, segment: np.ndarray) -> float:
+    """The log density of the time between the two knots."""
     loops, gap, out = laws.loops[0], laws.scratch[:1], laws.scratch[1:2]
     gap[0] = segment[1, 0] - segment[0, 0]
     if not gap[0] > 0:
@@ -52,6 +53,7 @@ def log_gap(laws: Laws, segment: np.ndarray) -> float:
 
 @kernel
 def log_value(laws: Laws, segment: np.ndarray) -> float:
+    """The log density of the second knot's value."""
     out = laws.scratch[:1]
     run(laws.loops[0].value, laws.parameters, laws.scratch, segment, segment[1, 1:], out, 0)
     return out[0]
@@ -71,6 +73,7 @@ def link(laws: Laws, steps: np.ndarray, segment: np.ndarray, since: float) -> fl
 
 @kernel
 def links(laws: Laws, steps: np.ndarray, chain: np.ndarray, since: float) -> float:
+    """The sum of `link` along a chain."""
     total = 0.0
     for k in range(len(chain) - 1):
         total += link(laws, steps, chain[k : k + 2], since)
@@ -79,6 +82,7 @@ def links(laws: Laws, steps: np.ndarray, chain: np.ndarray, since: float) -> flo
 
 @kernel
 def log_likelihood(laws: Laws, steps: np.ndarray, segment: np.ndarray, since: float) -> float:
+    """The log density of the segment's readings from the time `since` on."""
     total, first = 0.0, count_before(steps, max(since, segment[0, 0]))
     out = laws.scratch[: max(count_before(steps, segment[1, 0]) - first, 0)]
     run(laws.loops[0].readings, laws.parameters, steps[first:], segment, out, out, 0)
@@ -89,6 +93,7 @@ def log_likelihood(laws: Laws, steps: np.ndarray, segment: np.ndarray, since: fl
 
 @kernel
 def count_before(steps: np.ndarray, time: float) -> int:
+    """How many steps come before `time`."""
     low, high = 0, len(steps)
     while low < high:
         middle = (low + high) // 2
@@ -97,7 +102,7 @@ def count_before(steps: np.ndarray, time: float) -> int:
 
 
 @kernel
-def in_force(chain: np.ndarray, time: float) -> int:
+def knot_at(chain: np.ndarray, time: float) -> int:
     """The number of the last knot at or before `time`, or -1."""
     low, high = 0, len(chain)
     while low < high:
@@ -107,13 +112,13 @@ def in_force(chain: np.ndarray, time: float) -> int:
 
 
 @inline
-def holds(laws: Laws, steps: np.ndarray, time: float) -> bool:
+def covers(laws: Laws, steps: np.ndarray, time: float) -> bool:
     """Whether `steps` has every reading from `time` on."""
     return time > steps[0, TIME] - steps[0, DT] or steps[0, TIME] <= laws.origin[0]
 
 
 @inline
-def put(target: np.ndarray, row: int, source: np.ndarray, source_row: int) -> None:
+def copy_knot(target: np.ndarray, row: int, source: np.ndarray, source_row: int) -> None:
     """Copy one knot."""
     for field in range(source.shape[1]):
         target[row, field] = source[source_row, field]
@@ -121,7 +126,7 @@ def put(target: np.ndarray, row: int, source: np.ndarray, source_row: int) -> No
 
 @inline
 def read_segment(cloud: np.ndarray, particle: int, segment: np.ndarray) -> None:
-    """A cloud is an array [knot, field, particle] of each particle's current segment."""
+    """Copy one particle's segment out of a cloud, which is an array [knot, field, particle]."""
     for field in range(cloud.shape[1]):
         segment[0, field] = cloud[0, field, particle]
         segment[1, field] = cloud[1, field, particle]

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsmc.engines.variable_rate.backward import Chains
 from streamsmc.engines.variable_rate.compiled import Laws
-from streamsmc.engines.variable_rate.segments import in_force, link, put
+from streamsmc.engines.variable_rate.segments import copy_knot, knot_at, link
 from streamsmc.math.compiling import kernel
 from streamsmc.modeling.compiled import TIME
 
@@ -55,10 +55,10 @@ def _score(
     nexts: np.ndarray,
 ) -> None:
     pair, since = np.empty((2, kept.shape[1])), max(boundary, kept[-1, 0])
-    put(pair, 0, kept, len(kept) - 1)
+    copy_knot(pair, 0, kept, len(kept) - 1)
     for c in range(len(candidates)):
         start, stop = chains.starts[candidates[c]], chains.stops[candidates[c]]
-        k = nexts[c] = start + in_force(chains.knots[start:stop], since) + 1
-        put(pair, 1, chains.knots, k)
+        k = nexts[c] = start + knot_at(chains.knots[start:stop], since) + 1
+        copy_knot(pair, 1, chains.knots, k)
         own = link(laws, steps, chains.knots[k - 1 : k + 1], since) if k > start else np.inf
         scores[c] = link(laws, steps, pair, since) - own

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmc.core.ring import require_memory
-from streamsmc.engines.variable_rate.segments import put
+from streamsmc.engines.variable_rate.segments import copy_knot
 from streamsmc.math.compiling import inline, kernel
 
 
@@ -36,6 +36,7 @@ def allocate(nodes: int, width: int, particles: int) -> Tree:
 
 @inline
 def room(tree: Tree) -> int:
+    """How many nodes are free."""
     return len(tree.parents) - tree.used[0]
 
 
@@ -43,7 +44,7 @@ def room(tree: Tree) -> int:
 def grow(tree: Tree, parent: int, chain: np.ndarray, row: int, step: int, weight: float) -> int:
     """Add `chain[row]`, and return its node."""
     node = tree.used[0]
-    put(tree.knots, node, chain, row)
+    copy_knot(tree.knots, node, chain, row)
     tree.parents[node], tree.written[node], tree.weights[node] = parent, step, weight
     tree.used[0] = node + 1
     return node

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import streamsmc as smc
-from streamsmc.engines.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.multirate.grid import control_weights, interpolate
 from streamsmc.models import Level
 
 LEVEL = Level(drift=0.5, noise=1.0, initial_std=2.0)
@@ -12,16 +12,16 @@ LEVEL = Level(drift=0.5, noise=1.0, initial_std=2.0)
 
 @pytest.mark.parametrize(("interpolation", "degree"), [("hold", 0), ("linear", 1), ("spline", 3)])
 def test_interpolation_is_the_b_spline_of_its_degree(interpolation, degree):
-    knots = np.random.default_rng(0).normal(size=9)
-    curve = BSpline(np.arange(10 + degree) - degree, knots, degree)
-    found = interpolate(knots, knot_weights(5, interpolation), 3, 27)
+    controls = np.random.default_rng(0).normal(size=9)
+    curve = BSpline(np.arange(10 + degree) - degree, controls, degree)
+    found = interpolate(controls, control_weights(5, interpolation), 3, 27)
     np.testing.assert_allclose(found, curve((np.arange(3, 27) + 0.5) / 5))
 
 
 def exactly(interpolation, ys):
-    """The posterior's mean and covariance under LEVEL on knots 4 apart, and the log-likelihood."""
+    """The posterior's mean and covariance under LEVEL on a grid of 4, and the log-likelihood."""
     order, seen = np.arange(10), np.isfinite(ys)
-    basis = interpolate(np.eye(10), knot_weights(4, interpolation), 0, len(ys))
+    basis = interpolate(np.eye(10), control_weights(4, interpolation), 0, len(ys))
     prior = basis @ (2.0**2 + 0.5**2 * 4 * np.minimum.outer(order, order)) @ basis.T
     total = prior[seen][:, seen] + np.eye(seen.sum())
     gain = prior[:, seen] @ np.linalg.inv(total)
@@ -72,7 +72,7 @@ def test_a_wide_prior_a_wild_reading_and_a_jump_are_followed(interpolation):
     assert np.abs(found.paths[..., 0].T - truth).max() < 3
 
 
-def test_only_a_plain_model_goes_on_knots():
+def test_only_a_plain_model_goes_on_a_grid():
     with pytest.raises(smc.ModelError, match="Curve has an engine of its own"):
         smc.Multirate(smc.models.Curve(), 4)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import streamsmc as smc
-from streamsmc.engines.multirate.grid import interpolate, knot_weights
+from streamsmc.engines.multirate.grid import control_weights, interpolate
 from streamsmc.engines.tvar.simulation import levinson
 from streamsmc.models import TVAR
 
@@ -37,8 +37,8 @@ def given_parameters(model, coefficients, excitation, noise, ys):
 
 def prior_parameters(model, count, draws):
     """Order 2 only. Written apart from the engine, from what the model's docstring says."""
-    rng, grid = np.random.default_rng(0), knot_weights(model.every, model.interpolation)
-    knots, chance = [np.zeros((draws, 4))], 1 - (1 - model.jump_rate) ** model.every
+    rng, grid = np.random.default_rng(0), control_weights(model.every, model.interpolation)
+    controls, chance = [np.zeros((draws, 4))], 1 - (1 - model.jump_rate) ** model.every
     for k in range(count // model.every + grid.shape[1] + 1):
         step = np.array([model.drift, model.drift, model.excitation_drift, model.noise_drift])
         step = step * np.sqrt(model.every) * np.ones((draws, 1))
@@ -47,12 +47,12 @@ def prior_parameters(model, count, draws):
             step[:] = [*[model.coefficient_std] * 2, model.excitation_spread, model.noise_spread]
         new, again = np.empty((draws, 4)), np.ones(draws, bool)
         while again.any():
-            new[again] = knots[-1][again] + step[again] * rng.normal(size=(again.sum(), 4))
+            new[again] = controls[-1][again] + step[again] * rng.normal(size=(again.sum(), 4))
             first, second = new[:, 0], new[:, 1]
             limit = {"parcor": 1, "stable": 1 - second, "walk": np.inf}[model.form]
             again = (abs(first) >= limit) | ((abs(second) >= 1) & (model.form != "walk"))
-        knots.append(new)
-    values = interpolate(np.array(knots[2:]), grid, 0, count).transpose(1, 0, 2)
+        controls.append(new)
+    values = interpolate(np.array(controls[2:]), grid, 0, count).transpose(1, 0, 2)
     values[..., 2:] = np.exp(values[..., 2:]) * [model.excitation, model.noise]
     return values
 
@@ -157,7 +157,7 @@ def test_coefficients_join_across_blocks(interpolation):
     model = TVAR(1, "walk", drift=0.01, persistence=1, every=4, interpolation=interpolation)
     smoother = smc.Smoother(model, lag=5, block=3, particles=16, paths=200, seed=1)
     moves = np.diff(smoother.extend([np.nan] * 20).paths[..., 1], axis=0)
-    basis = np.diff(interpolate(np.tri(8), knot_weights(4, interpolation), 0, 15), axis=0)
+    basis = np.diff(interpolate(np.tri(8), control_weights(4, interpolation), 0, 15), axis=0)
     np.testing.assert_allclose(moves.std(axis=1), 0.02 * np.hypot.reduce(basis, 1), 0.25, 1e-6)
 
 
