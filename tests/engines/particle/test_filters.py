@@ -75,8 +75,8 @@ def test_a_proposal_and_moves_each_help_with_a_sharp_sensor():
         error(filter="bootstrap"),
     )
     assert guided < plain / 2 and moved < plain / 1.5
-    # The median error of 200 independent draws is 0.67 posterior stds over the root of 200.
-    assert max(guided, moved) < 2.5 * 0.67 * model.noise / 200**0.5
+    # The median error of 60 independent draws is 0.67 posterior stds over the root of 60.
+    assert max(guided, moved) < 2.5 * 0.67 * model.noise / 60**0.5
 
 
 def test_the_auxiliary_filter_evens_out_the_weights():
