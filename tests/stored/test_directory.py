@@ -16,8 +16,9 @@ pytestmark = pytest.mark.skipif(not MOSQUITTO, reason="this test needs Mosquitto
 
 # How far a mean may be from the recorded one, in posterior standard deviations. Replaying the
 # journal draws afresh: two runs of 200 particles differ by about 0.15, of which this is five times.
-# `sensor` and `track` may be improved, so they are held to the posterior's spread alone.
-TOLERANCES = {"exact": 1e-6, "level": 0.75, "linear": 0.75, "learning": 0.75}
+# `sensor` and `track` may be improved, so they are held to the posterior's spread alone. Unlike
+# release 1, `sensor` may take a lone reading in part for a pulse, which moves that one estimate.
+TOLERANCES = {"exact": 1e-6, "level": 0.75, "linear": 0.75, "learning": 0.75, "sensor": 2.0}
 COMPONENTS = {"track": ("latitude", "longitude"), "opening": ("level",), "sensor": ("level",)}
 
 
