@@ -1,15 +1,17 @@
-"""How accurate `sensor` is, with nothing set, against filters tuned with the truth in hand."""
+"""How accurate `sensor` is, with nothing set: on real series, and on simulated ones."""
 
 import argparse
+import time
+import warnings
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 import streamsmc as smc
+from benchmarks import real_sensors
 from benchmarks.timing import print_table
 from streamsmc.models import Sensor
 
-LAG = 10
+LAG = real_sensors.LAG
 
 
 def trend(rng, count, drift, sway):
@@ -35,13 +37,6 @@ def dirty(rng, count, drift, sway):
 def clean(rng, count, drift, sway):
     times, level = trend(rng, count, drift, sway)
     return times, level, level + rng.normal(size=count)
-
-
-def rolling_medians(ys):
-    """Every centred window that looks at most `LAG` readings ahead."""
-    for half in range(1, LAG + 1):
-        windows = sliding_window_view(np.pad(ys, half, constant_values=np.nan), 2 * half + 1)
-        yield np.nanmedian(windows, axis=1)
 
 
 def exponential_averages(times, ys):
@@ -88,7 +83,7 @@ def dirty_scores(seed, count, drift, sway):
     times, level, ys = dirty(np.random.default_rng(seed), count, drift, sway)
     grid = np.meshgrid(np.geomspace(0.01, 1, 9), [0, 1e-3, 1e-2, 3e-2])
     rivals = (
-        rolling_medians(ys),
+        real_sensors.rolling_medians(ys),
         exponential_averages(times, ys),
         kalman_smoothers(times, ys, *grid),
     )
@@ -104,11 +99,29 @@ def clean_scores(seed, count, drift, sway):
     return error, ideal, error / ideal, coverage
 
 
+def costs(streams=200):
+    """CPU time for a reading in bulk, in µs: a stream's first 48, and 48 much later."""
+    times, _, ys = dirty(np.random.default_rng(0), 1048, 0.0, 0.003)
+    smc.Smoother(Sensor(), lag=LAG).extend(ys, times)  # compiles
+    spent = np.zeros(3)
+    for _ in range(streams):
+        smoother = smc.Smoother(Sensor(), lag=LAG)
+        for k, part in enumerate(np.split(np.arange(len(ys)), [48, 1000])):
+            start = time.process_time()
+            smoother.extend(ys[part], times[part])
+            spent[k] += (time.process_time() - start) / len(part)
+    return (spent * 1e6 / streams)[[0, 2, 1]].tolist()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--readings", type=int, default=3000)
     parser.add_argument("--series", type=int, default=10)
+    parser.add_argument("--draws", type=int, default=10, help="of blanks and spikes in real series")
     size = parser.parse_args()
+    warnings.simplefilter("ignore", smc.AccuracyWarning)
+    real_sensors.report(size.draws)
+    print_table(["µs a reading: first 48", "A later 48", "In bulk"], [costs()])
 
     def rows(scores, cases):
         for case in cases:

@@ -118,6 +118,7 @@ class _Engine(AdaptiveEngine):
             "least_noise": 0.01,
             "slope": 30.0,
             "speed": 50.0,
+            "parks": True,
             "habits": _HABITS,
             "again": 0.3,
             "stuck": 0.8,  # a phone repeats the place of the tower that it has fallen back on

@@ -104,6 +104,24 @@ def test_a_garbage_fix_is_dropped(garbage, at):
     assert errors(filtered.mean, places)[4:].max() < 25
 
 
+@pytest.mark.parametrize(("pace", "longest"), [(1, 3), (30, 8)])
+def test_a_parked_phone_stays_parked_and_then_leaves(pace, longest):
+    rng, wander = np.random.default_rng(pace), np.zeros((560, 2))
+    for t in range(1, 560):
+        wander[t] = 0.93 * wander[t - 1] + rng.normal(0, 2, 2)
+    places = np.tile([-33.9, 18.4], (560, 1))
+    places[500:, 0] += 8 * pace * np.arange(60) / DEGREE
+    fixes = places + wander / DEGREE
+    for k, at in enumerate(range(70, 480, 90)):
+        fixes[at : at + 1 + 3 * k % longest] = -33.91, 18.42  # a tower
+    for found in follow(fixes, pace * np.arange(560.0)):
+        assert errors(found.mean[1:490], found.mean[:489, :2]).sum() < 600  # the fixes: 1,200
+        assert errors(found.mean, places)[:500].max() < 25
+        assert errors(found.mean, places)[505:].max() < 25
+        assert found.erased[fixes[:, 1] == 18.42].all()
+        assert found.erased[fixes[:, 1] != 18.42].mean() < 0.02
+
+
 def test_a_flight_with_the_receiver_off():
     here, there = journey(count=100)[0], journey((-33.9, 151.2), count=100)[0]
     places, times = np.vstack([here, there]), np.append(np.arange(100), 86_400 + np.arange(100))

@@ -43,20 +43,20 @@ def exact_chances(known: Any, settings: Any, reading: Any, count: float) -> tupl
     faults, rests = tallies(known, reading)
     readings = min(count, 1 / (1 - _FADE)) + 5
     fault, rest = max(faults - 0.7, 0.0) / readings, rests / readings
+    rest *= (rests + 0.5) / (rests + 0.5 + 0.2 * faults)
     if reading == 0:
-        fault, rest = fault + 0.004, rest + 0.002 * (settings.axes == 1)
-        if settings.on_change == 1:
-            fault = 0.0
-    elif is_sentinel(reading):
+        fault, rest = fault + 0.0025, rest + 0.002 * (settings.axes == 1) / (1 + faults)
+    if is_sentinel(reading):
         fault += 0.002
+    elif known.on_change == 1:
+        fault = 0.0
     return min(fault, 0.5), min(rest, 0.5)
 
 
 @inline
 def is_remote(memory: Any, size: float) -> bool:
     """Whether a value at this squared distance from the level is too far to recur through noise."""
-    noise = memory.bank.calm_noise if memory.bank.memory > 20 else 0.0
-    return size > 16 * max(memory.survey.quantum**2, noise)
+    return size > max(4 * memory.survey.quantum, 8 * memory.survey.fine) ** 2
 
 
 @inline
@@ -69,7 +69,8 @@ def plausibility(known: Any, level: float, reading: float, scale: float) -> floa
     if not beyond:
         return 1.0
     reach = np.sqrt(0.25 * (high - low) ** 2 + 25 * scale + 1e-4 * level**2)
-    absurd = beyond / (100 * (reach + abs(level))) if reach else 0.0
+    size = max(abs(low), abs(high))
+    absurd = beyond / (1000 * size) if size else 0.0
     return max(reach**2 / (reach**2 + beyond**2), 0.03) * max(1 / (1 + absurd), 1e-3)
 
 
@@ -81,17 +82,19 @@ def pulse_fit(known: Any, settings: Any, level: float, reading: float) -> float:
     if not _rises_from_floor(known, level, reading):
         return 0.0
     height = 1.1 * max(known.high, known.pulse_height)
-    return 8.0 if reading <= height else 0.3 * (height / reading) ** 2
+    return (
+        (8.0 if known.pulse_height else 3.0) if reading <= height else 0.3 * (height / reading) ** 2
+    )
 
 
 @inline
-def hold_odds(known: Any, settings: Any, survey: Any, silence: float) -> float:
+def hold_odds(known: Any, survey: Any, silence: float) -> float:
     """The odds that an excursion is real, from the `silence` after it alone."""
     gaps = silence / survey.gap if survey.gap else 0.0
-    if settings.on_change >= 0:
+    if known.on_change >= 0:
         # A device that has been reporting steadily takes back a glitch at its next report.
         prompt = 1.5 if survey.irregularity < 0.3 and survey.count > 3 else 0.05
-        return min(gaps / prompt, 10.0) ** 4 if settings.on_change else 0.0
+        return min(gaps / prompt, 10.0) ** 4 if known.on_change else 0.0
     if gaps < _LONG / 2:
         return 0.0
     odds = silence_odds(known)
@@ -109,10 +112,10 @@ def silence_odds(known: Any) -> float:
 
 
 @inline
-def expected_hold_odds(known: Any, settings: Any) -> float:
+def expected_hold_odds(known: Any) -> float:
     """As `hold_odds`, before it is known whether a silence follows."""
-    if settings.on_change >= 0:
-        return 30.0 * settings.on_change
+    if known.on_change >= 0:
+        return 30.0 * known.on_change
     return max(known.holds - 0.5, 0.0) ** 2 / (known.surprises - known.holds + 0.3) ** 2
 
 
@@ -127,7 +130,7 @@ def real_share(known: Any, settings: Any, reading: Any, pulse: float, held: floa
     if not settings.minimum <= reading.real <= settings.maximum:
         return 0.0
     if held:
-        faults, rests = tallies(known, reading)
+        faults, rests = tallies(known, reading) if known.on_change < 1 else (0.0, 0.0)
         held /= 1 + 30 * faults * faults / (1 + 10 * rests) + 1e4 * is_sentinel(reading)
         held /= 1 + square(reading) / (1e6 * max(known.high**2, known.low**2, 1e4))
     return 1 - (1 - pulse) / (1 + held)
@@ -180,6 +183,13 @@ def count_level(known: Any, reading: Any, rested: bool) -> None:
         known.ceilings += value == known.highest
     known.before = reading
     known.believed += 1
+
+
+@inline
+def widen(known: Any, reading: float) -> None:
+    """Excursions that go on and on, each different, are more likely the signal than faults."""
+    known.low += 0.5 * min(reading - known.low, 0.0)
+    known.high += 0.5 * max(reading - known.high, 0.0)
 
 
 @inline

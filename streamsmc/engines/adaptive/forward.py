@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.adaptive import excursions, hindsight, kalman, motions, weighing
+from streamsmc.engines.adaptive import excursions, hindsight, kalman, motions, parking, weighing
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import Belief, apart, square
 from streamsmc.engines.adaptive.layout import (
@@ -52,7 +52,7 @@ def advance(
         survey.strays = 0 if within else survey.strays + 1
 
     if not now.seen or not (survey.count or settings.minimum <= z.real <= settings.maximum):
-        _pass(settings, memory, before, now)
+        _pass(memory, before, now)
     elif not survey.count or survey.strays >= (_STRAYS if survey.count > 1 else 1):
         _begin(settings, memories, now, z, accuracy)
         back = 0  # the steps that have believed nothing yet will take their level from this one
@@ -62,6 +62,10 @@ def advance(
     else:
         now.reading = kalman.point(z, min(max(z.real / memory.unit, -RANGE), RANGE), z.imag)
         _take(settings, memory, before, now, accuracy / memory.unit, dt > 0)
+    shown = settings.on_change < 0 and surveys.sends_only_changes(survey)
+    memory.excursions.on_change = 1 if shown else settings.on_change
+    if settings.parks:
+        parking.follow(settings, memory, before, now)
 
 
 @inline
@@ -105,11 +109,11 @@ def _begin(settings: Any, memories: np.ndarray, now: Any, z: Any, accuracy: floa
 
 
 @kernel
-def _pass(settings: Any, memory: Any, before: Any, now: Any) -> None:
+def _pass(memory: Any, before: Any, now: Any) -> None:
     """A step with no reading only makes each hypothesis older."""
     now.seen, now.reading, now.secant = 0, before.reading, before.secant
     now.pulse[0], now.pulse[1] = before.pulse[0], before.pulse[1]
-    _note_silence(settings, memory, now)
+    _note_silence(memory, now)
     for j in range(HYPOTHESES):
         now.hypotheses[j] = before.hypotheses[j]
         now.hypotheses[j].age += now.dt
@@ -118,17 +122,17 @@ def _pass(settings: Any, memory: Any, before: Any, now: Any) -> None:
 
 
 @inline
-def _note_silence(settings: Any, memory: Any, now: Any) -> None:
+def _note_silence(memory: Any, now: Any) -> None:
     known, survey, weights = memory.excursions, memory.survey, memory.weights
-    now.held = excursions.hold_odds(known, settings, survey, survey.silence)
+    now.held = excursions.hold_odds(known, survey, survey.silence)
     surprised = weights[JUMPED] + weights[EXCURSION] + weights[RESTING] > 0.5
-    now.sudden = settings.on_change == 1 or (now.held > 1 and (surprised or known.holds > 0.5))
+    now.sudden = known.on_change == 1 or (now.held > 1 and (surprised or known.holds > 0.5))
 
 
 @kernel
 def _take(settings: Any, memory: Any, before: Any, now: Any, accuracy: float, timed: bool) -> None:
     survey, z = memory.survey, now.reading
-    _note_silence(settings, memory, now)
+    _note_silence(memory, now)
     recent = memory.recent[int(survey.count) % (HINDSIGHT + 1)]
     recent.reading, recent.gap = z, survey.silence
     recent.silent = excursions.is_silence(survey, survey.silence)
@@ -166,7 +170,8 @@ def _context(settings: Any, memory: Any, z: Any, accuracy: float, relative: floa
     noise = max(bank.calm_noise * (1 + 2 / bank.memory), least) if bank.memory else 0.0
     cell = surveys.resolution(survey, z) ** settings.axes
     drift, sway = bank.calm_drift / pace, bank.calm_sway / pace**3
-    return Context(noise, drift, sway, least, relative, cell, pace)
+    most = square(motions.EXACTNESS * z) if memory.excursions.on_change == 1 else np.inf
+    return Context(noise, drift, sway, least, most, relative, cell, pace)
 
 
 @kernel

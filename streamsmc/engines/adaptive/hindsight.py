@@ -12,6 +12,7 @@ from streamsmc.engines.adaptive import excursions
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import apart, square
 from streamsmc.engines.adaptive.layout import (
+    CURVING,
     EXCURSION,
     HINDSIGHT,
     HYPOTHESES,
@@ -20,6 +21,7 @@ from streamsmc.engines.adaptive.layout import (
     MOTIONS,
     RESTING,
     TURNED,
+    WALKING,
     WHOLE,
 )
 from streamsmc.math.compiling import inline, kernel
@@ -40,7 +42,16 @@ def excursion_chances(settings: Any, memory: Any) -> tuple[float, float, float]:
     outlier = max((memory.outliers + 0.3) / readings, _RAREST_OUTLIERS)
     pulse = (memory.pulses + 0.3) / readings
     again = (memory.strayed_again + 10 * settings.again) / (memory.strayed + 10)
-    return min(outlier, 0.4), min(pulse, 0.4), min(max(again, outlier), 0.6)
+    return min(outlier, 0.2), min(pulse, 0.3), min(max(again, outlier), settings.again + 0.2)
+
+
+@inline
+def is_eventful(memory: Any) -> bool:
+    """Whether the stream spends over a tenth of its time in lively motion."""
+    lively = 0.0
+    for motion in range(WALKING, MOTIONS):
+        lively += memory.switches[motion].sum()
+    return lively > 0.1 * memory.readings + 5
 
 
 @inline
@@ -72,7 +83,7 @@ def learn(settings: Any, memory: Any) -> None:
     strayed, arrived = chances[EXCURSION] + chances[LONG_EXCURSION], chances[RESTING] * past.arrival
     silence = following.gap if following.silent else 0.0
     value = z * memory.unit
-    held = excursions.hold_odds(known, settings, survey, following.gap) if strayed > 0.01 else 0.0
+    held = excursions.hold_odds(known, survey, following.gap) if strayed > 0.01 else 0.0
     real = excursions.real_share(known, settings, value, past.pulse, held)
     fault, outlier = strayed * (1 - real), strayed * (1 - real) * (1 - past.code)
     memory.readings = memory.readings * _FADE + 1
@@ -88,10 +99,18 @@ def learn(settings: Any, memory: Any) -> None:
     # A step of one quantum is no event.
     moved = past.move > 2.5 * survey.quantum**2
     jumped = (chances[JUMPED] + arrived) * moved
-    stays = following.reading == z or following.silent
+    newest = memory.recent[latest % (HINDSIGHT + 1)].reading
+    stays = newest == following.reading == z or following.silent
     rest = (jumped + strayed * real * following.silent) * stays * (not settings.counter)
     remote = excursions.is_remote(memory, square(z - known.before))
+    # Whatever it passed for, a remote value is suspect if it comes straight back or cannot stay.
+    if excursions.is_remote(memory, square(z - following.reading)) and not following.silent:
+        suspect = arrived + (newest == z) * chances[WALKING:MOTIONS].sum()
+        fault, remote = max(fault, suspect), remote or suspect > 0.5
     excursions.count_value(known, value, fault * (remote or not known.believed), rest)
+    memory.run = memory.run + 1 if strayed * (1 - real) > 0.5 else 0
+    if memory.run > 2 and past.code < 0.5 and abs(z.real) < 1e6 * max(known.high, -known.low, 1.0):
+        excursions.widen(known, z.real)
     excursions.count_silence(
         known, min(jumped + strayed * (1 - past.code * (1 - real)), 1.0), silence
     )
@@ -106,7 +125,13 @@ def learn(settings: Any, memory: Any) -> None:
         # Rounding makes readings repeat, and then the repeats are part of the noise.
         rests = chances[RESTING] > 0.5 and memory.bank.calm_noise > 4 * survey.quantum**2
         turn = change / past.gap**2 if chances[TURNED] > 0.5 and moved else 0.0
-        event = rests or ((jumped > 0.5 or turn > 0) and change > memory.bank.calm_noise)
+        calm = memory.bank.calm_noise + memory.bank.calm_drift
+        roams = (
+            chances[WALKING] + chances[CURVING] > 0.5
+            and memory.bank.memory > 20
+            and change > 50 * calm
+        )
+        event = rests or roams or ((jumped > 0.5 or turn > 0) and change > memory.bank.calm_noise)
         _teach(settings, memory, past, change, event, turn)
         excursions.count_level(known, z, following.reading == z)
 

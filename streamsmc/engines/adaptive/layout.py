@@ -41,7 +41,7 @@ SETTINGS = np.dtype(
         ("damping", "f8"),  # how fast a curving slope decays, per pace
         ("habits", "f4", (MOTIONS, MOTIONS)),  # imagined counts of each motion after each
         *[(name, "i1") for name in ("on_change", "pulses")],  # 1, 0, or -1 to work it out
-        *[(name, "?") for name in ("counter", "genealogy")],
+        *[(name, "?") for name in ("counter", "genealogy", "parks")],
         ("axes", "u1"),
         ("first_motion", "u1"),
     ],
@@ -84,10 +84,12 @@ def _layout(point: str) -> Layout:
         ("hypotheses", hypothesis, HYPOTHESES),
         ("reading", point),  # the latest
         ("secant", point),  # the slope of the line from the level before
+        ("place", point),  # the mean level over the last `stay` readings, if it has stayed put
         ("dt", "f8"),
         ("unit", "f8"),
         ("pace", "f8"),
         ("pulse", "f4", 2),  # for each excursion, the probability that it is a real pulse
+        ("stay", "f4"),
         ("arrival", "f4"),  # the share of RESTING that has just come to rest
         ("held", "f4"),  # the odds that the reading before was held until now
         parents,
@@ -97,8 +99,9 @@ def _layout(point: str) -> Layout:
     )
     survey = _record(
         ("last", point),
-        f8="count silence pace gap irregularity repeats smallest sightings quantum stated"
-        " log_accuracy strays",
+        ("earlier", point),  # the reading before that
+        f8="count silence pace gap irregularity repeats alternations smallest sightings quantum"
+        " stated log_accuracy strays fine",
     )
     bank = _record(
         *[(name, kind, FILTERS) for name, kind in belief],  # variances are in units of `noise`
@@ -110,6 +113,7 @@ def _layout(point: str) -> Layout:
     excursions = _record(
         ("codes", code, CODES),
         ("peaks", "f8", PEAKS),
+        ("on_change", "f8"),  # as in the settings, but 1 once the stream has shown that
         ("before", point),  # the latest reading that was believed
         f8="lowest highest low high pulse_height peak_count floors ceilings believed"
         " surprises holds quiet silences schedule",
@@ -129,7 +133,7 @@ def _layout(point: str) -> Layout:
         ("scales", "f8", HYPOTHESES),  # the variance of their latest surprises, or 0 if unknown
         ("switches", "f4", (MOTIONS, MOTIONS)),  # fading counts of each motion after each
         ("motions", "u1", HYPOTHESES),
-        f8="readings outliers pulses strayed strayed_again jump_size unit"
+        f8="readings outliers pulses strayed strayed_again jump_size run unit"
         " log_likelihood ending forecasting",
     )
     branch = _record(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.reliability import ERASED, HELD, LOST_TRACK, MISFIT
-from streamsmc.engines.adaptive import backward, excursions, hindsight, kalman
+from streamsmc.engines.adaptive import backward, excursions, hindsight, kalman, motions, parking
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import Belief, apart, square
 from streamsmc.engines.adaptive.layout import (
@@ -24,12 +24,11 @@ from streamsmc.engines.adaptive.layout import (
 )
 from streamsmc.math.compiling import inline, kernel
 
-_NOISE_AT_REST = 0.05  # of the reading, at most, for a sensor that can rest at exactly zero
 _NEAR = 50.0  # variances of the median explanation, within which another agrees with it
-_RIVAL = 0.2  # the weight from which another is averaged in, however far off
+_RIVAL = 0.2  # the weight from which the others are averaged in too, however far off
 _DOUBT = 1.07  # widens every band: the filters take their sizes as known, and they are estimates
 _YOUNG = 30  # readings, within which a stream may seem lively only because its noise was unknown
-_LONG_RUN = 12  # paces of readings erased in a row, from which the estimate is in doubt
+_LONG_RUN = 10  # readings erased in a row, from which the estimate is in doubt
 
 
 @kernel
@@ -52,11 +51,12 @@ def estimate(
         backward.open_branches(settings, memory, step, True, later),
         latest_hold(settings, memory, step),
     )
+    staying = parking.ONGOING
     for t in range(count - 1, first - 1, -1):
         if t - first < len(found):
             out = found[t - first]
             number = explain(settings, memory, step, later[:size], held, candidates, out)
-            _summarize(settings, memory, step, candidates[:number], out)
+            _summarize(settings, memory, step, candidates[:number], staying, out)
         if t > first:
             before = ring[(t - 1) % len(ring)]
             if step.fresh:
@@ -64,6 +64,7 @@ def estimate(
             else:
                 size = backward.retreat(settings, step, before, later[:size], earlier)
             held = step.held if step.seen else held
+            staying = parking.steps_staying(step, staying)
             step, later, earlier = before, earlier, later
 
 
@@ -72,9 +73,7 @@ def latest_hold(settings: Any, memory: Any, step: Any) -> float:
     """The odds that the latest reading is being held."""
     known = memory.excursions
     ending = memory.ending * excursions.silence_odds(known) if settings.on_change else 0.0
-    return max(
-        excursions.expected_hold_odds(known, settings), 0.0 if step.seen else step.held, ending
-    )
+    return max(excursions.expected_hold_odds(known), 0.0 if step.seen else step.held, ending)
 
 
 @kernel
@@ -95,13 +94,15 @@ def explain(
     for k in range(len(branches)):
         total += branches[k].weight
     out.outlier = out.jump = stale = 0.0
+    if memory.excursions.on_change > settings.on_change:  # this may have shown only since
+        held = np.inf
     for k in range(len(branches)):
         branch = branches[k]
         place, weight = branch.hypothesis, branch.weight / total
         hypothesis, real = step.hypotheses[place], 0.0
         if hypothesis.age:
             belief = _between(settings, memory, hypothesis, branch, pace)
-            stale += weight * (hypothesis.age > _LONG_RUN * pace and branch.variance == np.inf)
+            stale += weight * (memory.run >= _LONG_RUN and branch.variance == np.inf)
         else:
             belief = _at_reading(settings, memory, step, place, branch)
             out.jump += weight * (step.arrival if place == RESTING else place == JUMPED)
@@ -109,7 +110,7 @@ def explain(
             pulse = step.pulse[place - EXCURSION] if step.seen else 0.0
             value = step.reading * step.unit
             real = excursions.real_share(memory.excursions, settings, value, pulse, held)
-            real *= step.seen or settings.on_change == 1 or branch.variance == np.inf
+            real *= step.seen or memory.excursions.on_change == 1 or branch.variance == np.inf
             real *= hypothesis.level_var < np.inf or held > 1
         if real > 1e-3:
             noise = max(memory.bank.calm_noise, square(1e-3 * step.reading))
@@ -142,9 +143,9 @@ def _at_reading(settings: Any, memory: Any, step: Any, motion: int, branch: Any)
         level_var = max(level_var, 0.4 * memory.bank.calm_noise)
     if settings.counter:
         level = reading
-    elif hindsight.rests_at_zero(memory):
-        # A sensor that reads exactly zero at rest has little noise, so the rest of it is real.
-        noise = max(square(_NOISE_AT_REST * reading), 4 * memory.survey.quantum**2)
+    elif memory.excursions.on_change == 1 or hindsight.rests_at_zero(memory):
+        # Such a sensor has little noise, so whatever else passed for noise is real.
+        noise = square(motions.EXACTNESS * reading)
         share = min(noise / hypothesis.noise, 1.0)
         level = reading + (level - reading) * share
         level_var = level_var * share * share + noise * (1 - share)
@@ -165,7 +166,7 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
     """The belief of a branch that has no reading to believe at this step."""
     age, ahead, period = hypothesis.age, branch.ahead, settings.period
     has_past, has_future = hypothesis.level_var < np.inf, branch.variance < np.inf
-    if branch.sudden and has_past and (settings.on_change == 1 or not has_future):
+    if branch.sudden and has_past and (memory.excursions.on_change == 1 or not has_future):
         belief = backward.smoothed(hypothesis, branch, 0.0, age + ahead, period)
         level = hypothesis.last if settings.counter else belief.level
         return Belief(level, 0 * level, belief.level_var, 0.0, 0.0)
@@ -178,9 +179,8 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
     elif has_past and has_future and branch.motion == RESTING and branch.last == hypothesis.last:
         level = hypothesis.last
     # The further away the nearest reading is, the likelier that an event lies in between.
-    events = (
-        0.003 * min(age if has_past else np.inf, ahead if has_future else np.inf, 1e9 * pace) / pace
-    )
+    away = min(age if has_past else np.inf, ahead if has_future else np.inf, 1e9 * pace)
+    events = 0.003 * max(away / pace - 4, 0.0)
     size = memory.jump_size or 100 * (
         memory.bank.calm_noise or memory.scales[np.argmax(memory.weights)]
     )
@@ -191,75 +191,93 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
 
 
 @kernel
-def _summarize(settings: Any, memory: Any, step: Any, options: Any, out: Any) -> None:
-    period, erased = settings.period, out.outlier > 0.5
-    centre, least = 0, np.inf
-    for k in range(len(options)):
-        distance = 0.0 if options[k].erases == erased and options[k].weight else np.inf
-        for other in options:
-            if other.erases == erased:
-                distance += other.weight * np.sqrt(
-                    square(apart(other.level, options[k].level, period))
-                )
-        if distance < least:
-            centre, least = k, distance
-    middle = options[centre]
-    belief, total = kalman.load(middle), middle.weight
-    for k in range(len(options)):
-        option = options[k]
-        spread = square(apart(option.level, middle.level, period)) + option.level_var
-        near = spread < _NEAR * middle.level_var
-        rival = option.erases == erased and option.weight > _RIVAL and not settings.counter
-        if k != centre and (near or rival) and option.weight and spread < np.inf:
-            total += option.weight
-            belief = kalman.blend(belief, kalman.load(option), option.weight / total, period)
-            option.weight = 0.0
-    middle.weight = 0.0
-    level = middle.level if settings.counter else belief.level
-    variance = belief.level_var if belief.level_var < np.inf else max(square(level), 1.0)
-
+def _summarize(
+    settings: Any, memory: Any, step: Any, candidates: np.ndarray, staying: int, out: Any
+) -> None:
+    """Set the level, slope and band in `out`. It uses up the weights of the `candidates`."""
+    erased = out.outlier > 0.5
+    level, slope, variance, _, slope_var = _consensus(
+        settings, candidates, erased, erased or not step.seen
+    )
+    variance = variance if variance < np.inf else max(square(level), 1.0)
     # Noise of more than about half a rounding step dithers the rounding error away.
     rounding = memory.survey.quantum**2 / 12
     if rounding:
         dither = max(memory.bank.calm_noise / rounding - 1, 0.0)
         variance = max(variance, rounding * np.exp(-(np.pi**2) / 3 * dither))
-    std = _DOUBT * np.sqrt(variance)
-    low, high, spread = _reach(settings, options, level, 1.0, std)
-    lower, upper = level + low, level + high
-    if settings.axes == 2:
-        north = kalman.point(level, 0.0, 1.0)
-        low, high, across = _reach(settings, options, level, north, std)
-        lower, upper, spread = lower + north * low, upper + north * high, max(spread, across)
+    if settings.parks:
+        offset = apart(step.place, level, settings.period) * parking.pull(step, staying)
+        level, variance = level + offset, variance + square(offset) / 2
 
-    unit, slope = step.unit, belief.slope
-    if settings.axes == 1 and not period:
-        floor, ceiling = excursions.bounds(memory.excursions)
-        known, value, shift = memory.excursions, step.reading.real, 0.0
-        if step.seen and not erased:
-            floor, ceiling = min(floor, value), max(ceiling, value)
-            if known.believed > 10:
-                shift = (
-                    _clip(level.real, min(known.lowest, value), max(known.highest, value))
-                    - level.real
-                )
-        level = level + shift
-        floor, ceiling = max(floor, settings.minimum / unit), min(ceiling, settings.maximum / unit)
-        floor, ceiling = min(floor, settings.maximum / unit), max(ceiling, settings.minimum / unit)
-        if shift or not floor <= level.real <= ceiling:
-            level = 0 * level + _clip(level.real, floor, ceiling)
-        lower = 0 * level + _clip(min(lower.real, level.real), floor, ceiling)
-        upper = 0 * level + _clip(max(upper.real, level.real), floor, ceiling)
+    lower = upper = level
+    std = 0.0
+    for k in range(settings.axes):
+        axis = kalman.point(level, 1.0 - k, 1.0 * k)
+        low, high, spread = _reach(settings, candidates, level, axis, _DOUBT * np.sqrt(variance))
+        lower, upper, std = lower + axis * low, upper + axis * high, max(std, spread)
+    if not settings.period:
+        middle, low, high = _confine(
+            settings, memory, step, erased, level.real, lower.real, upper.real
+        )
+        level, lower, upper = (
+            kalman.point(level, middle, 0.0),
+            kalman.point(level, low, 0.0),
+            kalman.point(level, high, 0.0),
+        )
     if settings.counter and slope.real < 0:
         slope = 0 * slope
-    if not memory.survey.count:
-        unit = np.nan
-    out.level, out.slope, out.lower, out.upper = (
-        level * unit,
-        slope * unit,
-        lower * unit,
-        upper * unit,
-    )
-    out.level_std, out.slope_std = spread * unit, np.sqrt(belief.slope_var) * unit
+    unit = step.unit if memory.survey.count else np.nan
+    out.level, out.lower, out.upper = level * unit, lower * unit, upper * unit
+    out.slope, out.level_std, out.slope_std = slope * unit, std * unit, np.sqrt(slope_var) * unit
+
+
+@inline
+def _consensus(settings: Any, candidates: np.ndarray, erased: bool, unread: bool) -> Belief:
+    """Blend the median candidate with those that agree, whose weights become 0.
+
+    At a step that is `unread`, a strong minority is blended in too.
+    """
+    centre, least, period = 0, np.inf, settings.period
+    for k in range(len(candidates)):
+        distance = 0.0 if candidates[k].erases == erased and candidates[k].weight else np.inf
+        for other in candidates:
+            gap = np.sqrt(square(apart(other.level, candidates[k].level, period)))
+            distance += other.weight * gap if other.erases == erased else 0.0
+        if distance < least:
+            centre, least = k, distance
+    middle = candidates[centre]
+    belief, total, middle.weight = kalman.load(middle), middle.weight, 0.0
+    rivals = 0.0
+    for near in (True, False):
+        for other in candidates:
+            spread = square(apart(other.level, middle.level, period)) + other.level_var
+            rival = other.erases == erased and other.weight > 0.01 and spread < np.inf
+            joins = (
+                spread < _NEAR * middle.level_var if near else rival and unread and rivals > _RIVAL
+            )
+            if joins and other.weight and other.erases == erased and not settings.counter:
+                total += other.weight
+                belief = kalman.blend(belief, kalman.load(other), other.weight / total, period)
+                other.weight = 0.0
+            rivals += other.weight * rival * near
+    return belief
+
+
+@inline
+def _confine(
+    settings: Any, memory: Any, step: Any, erased: bool, level: float, lower: float, upper: float
+) -> tuple[float, float, float]:
+    """Keep a level and its band within the bounds, whether given or learnt."""
+    known, reading = memory.excursions, step.reading.real
+    floor, ceiling = excursions.bounds(known)
+    if step.seen and not erased:
+        floor, ceiling = min(floor, reading), max(ceiling, reading)
+        if known.believed > 10:  # a smooth curve overshoots a bound the first time that it meets it
+            level = _clip(level, min(known.lowest, reading), max(known.highest, reading))
+    least, most = settings.minimum / step.unit, settings.maximum / step.unit
+    floor, ceiling = _clip(floor, least, most), _clip(ceiling, least, most)
+    level = _clip(level, floor, ceiling)
+    return level, _clip(lower, floor, level), _clip(upper, level, ceiling)
 
 
 @inline

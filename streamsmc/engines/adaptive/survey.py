@@ -29,8 +29,18 @@ def record(survey: Any, reading: Any, timed: bool) -> None:
     if survey.count:
         _time(survey, survey.silence, timed)
         _round(survey, np.sqrt(square(reading - survey.last)), np.sqrt(square(reading)))
-    survey.last, survey.silence = reading, 0.0
+        # An exact return from far away counts for, and a repeat rules it out for a while.
+        far = 4 * square(reading - survey.last) > max(square(reading), square(survey.last))
+        returns = far and survey.count > 1 and reading == survey.earlier
+        survey.alternations = -100.0 if survey.repeats else 0.8 * survey.alternations + returns
+    survey.earlier, survey.last, survey.silence = survey.last, reading, 0.0
     survey.count += 1
+
+
+@inline
+def sends_only_changes(survey: Any) -> bool:
+    """Whether it switches to and fro at uneven times, and never sends a value twice running."""
+    return survey.alternations > 1.2 and survey.irregularity > 0.3
 
 
 @inline
@@ -86,6 +96,9 @@ def _round(survey: Any, change: float, size: float) -> None:
     if not change:
         survey.repeats += 1
         return
+    # `fine` follows the lower quartile of the changes, and falls quickly from a wild first one.
+    fine = survey.fine or change
+    survey.fine = fine * 1.05 if change >= fine else fine * (0.86 if change > 0.03 * fine else 0.3)
     if change < 0.7 * survey.smallest or not survey.smallest:
         survey.smallest, survey.sightings, survey.quantum = change, 0.0, 0.0
     if change < 1.4 * survey.smallest and survey.repeats:

@@ -50,6 +50,13 @@ def weigh(
     z, unit, known = now.reading, memory.unit, memory.excursions
     code, rest = excursions.exact_chances(known, settings, z * unit, memory.survey.count)
     outlier, pulse, again = hindsight.excursion_chances(settings, memory)
+    # Where a restless signal has been before, it may well have gone again.
+    beyond = max(z.real - known.high, known.low - z.real) if settings.axes == 1 else np.inf
+    restless, span = hindsight.is_eventful(memory), known.high - known.low
+    familiar = restless and beyond <= 0.15 * span
+    # Coarse rounding makes its peaks recur exactly, too, though never very often.
+    if restless and beyond < 0.6 * span and code < 0.04 and not excursions.is_sentinel(z * unit):
+        code = code if z == 0 else 0.0
     usual = max(context.noise, context.least) * context.relative
     excess = max(settings.minimum / unit - z.real, z.real - settings.maximum / unit, 0.0)
     pulses, coded, arrived, heaviest = np.zeros(2), 0.0, 0.0, np.argmax(memory.weights)
@@ -69,13 +76,14 @@ def weigh(
 
         # An excursion near the level could not be told from noise, so none is allowed there.
         strays = again if i >= MOTIONS else outlier
-        bulge = surprise.far * surprise.size / (surprise.size + 9 * usual + 4 * memory.scales[i])
-        fault, real = strays * surprise.wild * bulge * bulge, 0.0
+        spread = memory.scales[i] or (4 * parent.level_var if known_level else 0.0)
+        bulge = surprise.far * surprise.size / (surprise.size + 9 * usual + 4 * spread)
+        fault, real = strays * surprise.wild * bulge * bulge * (0.15 if familiar else 1.0), 0.0
         if surprise.falls or excess:
             fault = strays * surprise.wild
         elif known_level:
             fit = excursions.pulse_fit(known, settings, parent.level.real, z.real)
-            real = min(pulse * fit, 0.5) * surprise.wild * bulge
+            real = min(pulse * fit, 0.5) * (0.4 if i >= MOTIONS else 1.0) * surprise.wild * bulge
         exact = _exact_fault(settings, memory, i, surprise, code)
         child = LONG_EXCURSION if i >= MOTIONS else EXCURSION
         joint[child, i] = weight * (fault + real + exact)
@@ -177,7 +185,7 @@ def _weigh_motions(
             if motion == CALM:
                 density = _normal(axes, error, variance)
             else:  # a stream's first few errors may all have been small by chance
-                doubt = 4 / memory.survey.count**2 / (1 + error / (1e3 * variance))
+                doubt = 4 / memory.survey.count**2 / (1 + error / (1e4 * variance))
                 density = _student(axes, error, variance) + doubt * _any_size(
                     axes, error + variance
                 )
