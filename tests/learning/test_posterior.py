@@ -42,7 +42,7 @@ def test_it_agrees_with_quadrature(particles):
         (smc.LogNormal(3.0, 0.5), stats.lognorm(0.5, scale=np.exp(3))),
         (smc.Normal(0.0, 2.0), stats.halfnorm(scale=2)),  # the model refuses the other half
     ],
-    ids=str,
+    ids=["beta", "log-normal", "normal"],
 )
 def test_with_no_readings_it_gives_the_prior(law, reference):
     found = smc.posterior(MODEL, [None, None], prior={"drift": law}, chains=2, draws=2000, seed=1)
