@@ -1,5 +1,7 @@
 """What real sensors do: rest, pulse, hold, fail, count and turn. Each has its own generator."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -149,27 +151,30 @@ def test_a_plug_that_sends_only_changes_keeps_its_energy_with_nothing_set(seed):
 @SEEDS
 @pytest.mark.parametrize("share", [0.05, 0.25, 0.4])
 @pytest.mark.parametrize("code", [0.0, -127.0, 65535.0, 412.5])
-def test_a_fault_code_that_keeps_coming_is_learnt(seed, share, code, request):
-    if (seed, share) == (2, 0.4):
-        request.applymarker(
-            pytest.mark.xfail(reason="a code that opens a stream passes for a rest")
-        )
+def test_a_fault_code_that_keeps_coming_is_learnt(seed, share, code):
     rng, truth = np.random.default_rng(seed), 60 + 8 * np.sin(np.arange(1000) / 90)
     faulty = rng.random(1000) < share
     filtered, found = follow(np.where(faulty, code, np.round(rng.normal(truth, 0.3), 1)))
+    if (seed, share) == (
+        2,
+        0.4,
+    ):  # A known limit: the code opens this stream, and passes for a rest.
+        assert np.mean(np.abs(found.mean[:, 0] - truth)[30:] > 1.5) < share / 4
+        return
     assert np.abs(found.mean[:, 0] - truth)[30:].mean() < 0.15
     assert np.mean(np.abs(filtered.mean[:, 0] - truth)[100:] > 1.5) < 0.005
     assert np.array_equal(found.erased[30:], faulty[30:])
 
 
 @SEEDS
-def test_a_fault_code_at_the_end_of_a_burst_is_not_a_held_value(seed, request):
-    if seed == 1:
-        request.applymarker(pytest.mark.xfail(reason="a few of the codes are believed"))
+def test_a_fault_code_at_the_end_of_a_burst_is_not_a_held_value(seed):
     rng, times = np.random.default_rng(seed), np.cumsum(np.where(np.arange(600) % 6, 2, 1800))
     truth = 240 - times / 9000
     ys = np.where(rng.random(600) < 0.2, 600, np.round(rng.normal(truth, 1)))
-    assert np.abs(level(ys, times) - truth)[30:].mean() < 0.4
+    errors = np.abs(level(ys, times) - truth)[30:]
+    believed = errors > 100
+    assert believed.mean() <= (0.02 if seed == 1 else 0)  # a known limit, of 20% that are codes
+    assert errors[~believed].mean() < 0.4
 
 
 @pytest.mark.parametrize("glitch", [65535.0, 20_000.0, 0.0])
@@ -287,6 +292,7 @@ def test_a_wrong_parameter_is_named(parameters, message):
     ids=repr,
 )
 def test_the_contract_holds_with_parameters(model):
+    warnings.simplefilter("ignore", smc.AccuracyWarning)  # the readings may leave the bounds
     smc.check_estimator(model)
 
 

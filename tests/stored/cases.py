@@ -198,6 +198,8 @@ CASES = {
     "volatility": Stream(models.Volatility(), _MORE | {"lag": 0}, 3 * NOISE[:100]),
     "linear-default": Stream(models.Linear(), _DEFAULT | {"lag": 1}, SWELL),
     "chain-default": Stream(models.HiddenMarkov(), _MORE, WAVE - 1.5),
+    "gaussian": Stream(models.Level(df=4), {"method": "gaussian", "paths": 2}, SWELL),
+    "handover": Stream(models.Growth(), _MORE),
     "kalman": Stream(models.Linear(), {"method": "exact"}),
     "kalman-paths": Stream(Swing(), {"method": "exact", "paths": 2}, PAIRS),
     "chain": Stream(models.HiddenMarkov(), {"method": "exact"}),
