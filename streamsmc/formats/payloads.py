@@ -87,6 +87,7 @@ class Readings(NamedTuple):
     values: np.ndarray  # (k, m), NaN where missing
     inputs: dict[str, np.ndarray]  # each (k,), NaN where not given
     stamped: bool  # The times are the sender's, not the time of arrival.
+    unit: str = ""  # If the payload names one, as SenML does.
 
 
 def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -> list[Readings]:
@@ -95,7 +96,7 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
     `size` is the number of components that the model observes. Every reading has that many, and
     it tells a vector `[1, 2]` from a batch of two.
     """
-    streams: dict[tuple[str | None, str | None, bool], _Rows] = {}
+    streams: dict[tuple[str | None, str | None, bool, str], _Rows] = {}
     total = 0
     for record, times, stamped in _records(spec, payload, arrival):
         if spec.where and not wanted(record, spec.where):
@@ -113,7 +114,8 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
             check_batch(total)
             if times is None:
                 times, stamped = record_times(spec, record, arrival)
-            rows = streams.setdefault((key, field, stamped), _Rows([], [], {}))
+            unit = _unit(record, path) if spec.format == "senml" else ""
+            rows = streams.setdefault((key, field, stamped, unit), _Rows([], [], {}))
             rows.values.extend(values)
             rows.times.extend(_align(times, count, "times", spread=not stamped))
             for name, source in spec.inputs.items():
@@ -127,8 +129,9 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
             np.array(rows.values, float).reshape(len(rows.times), -1),
             {name: np.array(column, float) for name, column in rows.inputs.items()},
             stamped,
+            unit,
         )
-        for (key, field, stamped), rows in streams.items()
+        for (key, field, stamped, unit), rows in streams.items()
     ]
 
 
@@ -160,6 +163,13 @@ def _records(
             check_batch(len(document) * max(len(spec.fields), 1))
             return [(record, None, False) for record in document]
     return [(document, None, False)]
+
+
+def _unit(record: Any, path: str | list[str] | None) -> str:
+    """Of a vector, only if all its parts have one."""
+    paths = path if isinstance(path, list) else [path or ""]
+    units = [senml.unit_of(record, part) for part in paths] if record else []
+    return ", ".join(units) if all(units) else ""
 
 
 def _is_missing(value: Any) -> bool:

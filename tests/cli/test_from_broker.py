@@ -113,6 +113,12 @@ def test_the_documented_devices_get_estimates_with_no_key_written(tmp_path):
         ]
 
 
+def test_senml_of_one_name_in_several_units_gets_a_field_for_each():
+    pack = [{"n": "air", "u": "Cel", "v": 20}, {"n": "air", "u": "%RH", "v": 40}]
+    [found] = pipelines(("hall", [*pack, {"n": "co2", "u": "ppm", "v": 600}])).values()
+    assert list(found["fields"]) == ["air@Cel", "air@%RH", "co2"]
+
+
 @pytest.mark.skipif(not MOSQUITTO, reason="needs Mosquitto")
 def test_a_silent_or_absent_broker_is_an_error(tmp_path):
     with Mosquitto(tmp_path) as broker:

@@ -209,6 +209,49 @@ def test_senml_base_fields_carry_on_and_small_times_are_relative():
     assert len(read(pack, format="senml", value="a:temp")[0].times) == 2
 
 
+# The first records of the example in RFC 8428, 5.1.3.
+SEVERAL_UNITS = [
+    {"bn": "urn:dev:ow:10e2073a01080063", "bt": 1.320067464e09, "bu": "%RH", "v": 20},
+    {"u": "lon", "v": 24.30621},
+    {"u": "lat", "v": 60.07965},
+    {"u": "lon", "t": 60, "v": 24.30622},
+    {"t": 60, "v": 20.3},
+    {"u": "lat", "t": 60, "v": 60.07965},
+    {"u": "%EL", "t": 150, "v": 98},
+]
+
+
+@pytest.mark.parametrize(
+    ("path", "unit", "values"),
+    [
+        ("urn:dev:ow:10e2073a01080063", "%RH", [20, 20.3]),
+        ("10e2073a01080063", "%RH", [20, 20.3]),
+        ("10e2073a01080063@lon", "lon", [24.30621, 24.30622]),
+        ("%EL", "%EL", [98]),
+        (["lat", "lon"], "lat, lon", [60.07965, 24.30621, 60.07965, 24.30622]),
+    ],
+)
+def test_senml_records_of_one_name_are_told_apart_by_unit(path, unit, values):
+    [found] = read(SEVERAL_UNITS, format="senml", value=path)
+    assert (found.unit, found.values.ravel().tolist()) == (unit, values)
+
+
+@given(st.lists(st.tuples(st.sampled_from(["", "Cel", "K"]), st.integers(0, 2)), min_size=1))
+def test_senml_units_are_never_mixed_and_each_value_can_be_had(records):
+    pack = [{"n": "x", "u": u, "t": t, "v": at} for at, (u, t) in enumerate(records)]
+    [plain] = read(pack, format="senml", value="x")
+    assert {records[int(at)][0] for at in plain.values.ravel()} == {plain.unit}
+    named = read(pack, format="senml", fields=["x@", "x@Cel", "x@K"])
+    assert sorted(at for found in named for at in found.values.ravel()) == [*range(len(pack))]
+
+
+@pytest.mark.parametrize("label", [{"scale_": 10}, {"bver": 11}, {"bver": "10"}, {"bver": None}])
+def test_senml_that_may_mean_something_else_is_refused_whole(label):
+    pack = [{"n": "x", "v": 1, "bver": 10, "comment": "ignored"}, {"n": "y", "v": 2, "bver": 5}]
+    assert read(pack, format="senml", value="x")
+    assert refusal([*pack, label], format="senml", value="x") == "syntax"
+
+
 def test_influx_escapes_types_and_optional_times():
     lines = (
         b"# a comment\r\n"

@@ -14,11 +14,12 @@ from streamsmc.daemon.journal.store import Changes, Saved, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.pipelines.base import Decoded, Pipeline, Stream
+from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline, Stream
 from streamsmc.daemon.pipelines.streams import Streams
 from streamsmc.daemon.scheduling.scheduler import Journaled
 from streamsmc.formats import messages, payloads
 
+_UNIT = "unit"  # A kind of note.
 _QUOTED_BYTES = 4096
 _MOST_DEAD_LETTERS = 1000  # From one batch.
 _STREAM_SHARE = 0.1  # Of the backlog limit: past it, a stream's QoS 0 messages are shed.
@@ -55,6 +56,7 @@ class Decoder:
         self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
         self._routes: dict[str, list[Pipeline]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
+        self._units = store.notes(_UNIT)  # By stream.
         self._readings: dict[Pipeline, int] = {}  # In the present batch.
         self.streams, self.silences = Streams(pipelines, config.limits.streams), Silences()
 
@@ -111,6 +113,8 @@ class Decoder:
         ):
             stream = self.streams.by_address.get((pipeline.name, topic, key, name))
             stream = stream or self._create(pipeline, key, name, message, batch)
+            if pipeline.tells_units and stream and not self._fits(stream, entries, message, batch):
+                continue
             if stream and (message.packet or self._has_room(stream, message, batch)):
                 for entry in entries:
                     self._readings[pipeline] += self.append(stream, entry, batch)
@@ -163,6 +167,22 @@ class Decoder:
         except ValueError as error:
             self._reject(pipeline, message, batch, "topic", str(error))
             return None
+
+    def _fits(
+        self, stream: Stream, entries: list[Entry], message: IncomingMessage, batch: Batch
+    ) -> bool:
+        """A stream keeps to the first unit that it was sent in."""
+        unit = entries.unit if isinstance(entries, InUnit) else ""
+        if unit and stream.id not in self._units:
+            self._units[stream.id] = batch.changes.notes[stream.id, _UNIT] = unit
+        if not unit or unit == self._units[stream.id]:
+            return True
+        detail = (
+            f"{stream.name!r} is in {self._units[stream.id]!r}, and this reading in {unit!r}; "
+            "give each unit a field, as NAME@UNIT, or reset the stream if it has changed for good"
+        )
+        self._reject(stream.processor.pipeline, message, batch, "value", detail)
+        return False
 
     def _has_room(self, stream: Stream, message: IncomingMessage, batch: Batch) -> bool:
         """For a QoS 0 message, which the broker would not keep for us."""

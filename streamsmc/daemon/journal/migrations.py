@@ -24,7 +24,7 @@ def _create(database: sqlite3.Connection) -> None:
 
 
 def _work_in_batches(database: sqlite3.Connection) -> None:
-    """A row of receipts holds a batch's, new entries gather in `recent`, and recipes are kept."""
+    """A row of receipts holds a batch's, new entries go to `recent`; recipes and notes are kept."""
     receipts = database.execute("SELECT serial, packet, digest FROM receipts").fetchall()
     database.execute("DROP TABLE receipts")
     database.execute("CREATE TABLE receipts (serial INTEGER PRIMARY KEY, batch BLOB)")
@@ -32,6 +32,7 @@ def _work_in_batches(database: sqlite3.Connection) -> None:
     database.executemany("REPLACE INTO receipts VALUES (?, ?)", rows)
     database.execute("CREATE TABLE recipes (fingerprint TEXT PRIMARY KEY, recipe TEXT)")
     database.execute("CREATE TABLE recent AS SELECT * FROM journal WHERE 0")
+    database.execute("CREATE TABLE notes (stream INTEGER, kind TEXT, note, UNIQUE (stream, kind))")
 
 
 STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _work_in_batches)

@@ -23,6 +23,7 @@ from streamsmc.daemon.journal import migrations, receipts
 from streamsmc.daemon.journal.records import Kind
 
 DATABASE = "state.db"
+ANNOUNCED = "announced"  # The kind of note that outlives its stream, until that is withdrawn.
 _MOST_RECENT = 4096  # Entries, which every read of a stream's journal goes through.
 _SMALL_BYTES = 256
 _VARIABLES = 999  # In one statement: the most that every build of SQLite allows.
@@ -45,6 +46,7 @@ _OF_A_STREAM = {
     "journal": "stream",
     "snapshots": "stream",
     "damaged_snapshots": "stream",
+    "notes": "stream",
 }
 _PUBLISHED = "ON CONFLICT (id) DO UPDATE SET published = excluded.published"
 # Of some streams, the rows of a table that lie before the older of the two newest snapshots.
@@ -92,6 +94,8 @@ class Changes:
     published: dict[int, int] = field(default_factory=dict)
     damaged: list[tuple[int, int]] = field(default_factory=list)
     snapshots: dict[int, tuple[int, bytes]] = field(default_factory=dict)
+    notes: dict[tuple[int, str], str | None] = field(default_factory=dict)  # By stream and kind.
+    forgotten: list[int] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -137,6 +141,10 @@ class Store:
     def recipes(self) -> dict[str, str]:
         """The settings that each fingerprint stands for. Format 1 did not keep them."""
         return dict(self._writer.execute("SELECT fingerprint, recipe FROM recipes"))
+
+    def notes(self, kind: str) -> dict[int, str]:
+        """What a stage keeps of each stream beside its journal. To store None removes a note."""
+        return dict(self._writer.execute("SELECT stream, note FROM notes WHERE kind = ?", [kind]))
 
     def stored_receipts(self) -> list[receipts.Row]:
         return self._writer.execute("SELECT serial, batch FROM receipts ORDER BY 1").fetchall()
@@ -202,6 +210,22 @@ class Store:
                 streams = ", ".join(map(str, changes.snapshots))
                 for table, before in (("snapshots", "<"), ("journal", "<=")):
                     writer.execute(_TRIM.format(table=table, before=before, streams=streams))
+            if changes.notes:
+                self._note(changes.notes)
+            if changes.forgotten:
+                self._forget(changes.forgotten)
+
+    def _note(self, notes: dict[tuple[int, str], str | None]) -> None:
+        self._insert("REPLACE INTO notes", [(*key, note) for key, note in notes.items() if note])
+        removed = [key for key, note in notes.items() if not note]
+        self._writer.executemany("DELETE FROM notes WHERE stream = ? AND kind = ?", removed)
+
+    def _forget(self, streams: list[int]) -> None:
+        self._settle()
+        which = ", ".join(map(str, streams))
+        for table, column in _OF_A_STREAM.items():
+            kept = f"AND kind != '{ANNOUNCED}'" if table == "notes" else ""
+            self._writer.execute(f"DELETE FROM {table} WHERE {column} IN ({which}) {kept}")
 
     def _append(self, entries: list[tuple[int, int, int, int, bytes]], settle: bool) -> None:
         large = sum([len(entry[4]) for entry in entries]) > _SMALL_BYTES * len(entries)

@@ -31,6 +31,14 @@ Event = tuple[str, bytes | dict[str, Any] | np.ndarray]
 Decoded = tuple[str, str, list[Entry]]
 
 
+class InUnit(list[Entry]):
+    """Entries whose message named their unit, or with "" did not."""
+
+    def __init__(self, entries: list[Entry], unit: str) -> None:
+        super().__init__(entries)
+        self.unit = unit
+
+
 @dataclass(slots=True, eq=False)
 class Stream:
     """Which stream this is. It never changes; each stage keeps what else it must know of one."""
@@ -152,6 +160,7 @@ class Pipeline(ABC):
 
     title: str
     reorders = False  # Whether readings may wait for a timer.
+    tells_units = False  # Whether the entries that it reads are `InUnit`.
 
     def __init__(
         self, name: str, config: StreamConfig, outputs: tuple[str, ...], parts: list[str]

@@ -78,6 +78,9 @@ class Streams:
         changes.recipes[recipe.fingerprint] = recipe.text
         return stream
 
+    def remove(self, address: Address) -> None:
+        del self._by_id[self.by_address.pop(address).id]
+
     def _add(self, saved: Saved, processor: Processor) -> Stream:
         pipeline = processor.pipeline
         name, prefix = pipeline.locate(saved.topic, saved.key, saved.field)

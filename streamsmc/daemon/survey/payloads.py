@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta, timezone
@@ -87,7 +88,7 @@ class Heard:
         return tuple(p for p in varying if p in again or p in named)
 
     def add(self, payload: bytes, arrival: float, is_live: bool) -> None:
-        for record in self._records(payload, arrival)[:_MOST_RECORDS]:
+        for record in self._records(payload)[:_MOST_RECORDS]:
             self.messages += 1
             for path, value in _leaves(record):
                 is_known = path in self.numbers or path in self.others
@@ -95,7 +96,7 @@ class Heard:
                 if is_known or (has_room and len(path) <= _LONGEST_PATH):
                     self._note(path, value, arrival if is_live else None)
 
-    def _records(self, payload: bytes, arrival: float) -> list[Any]:
+    def _records(self, payload: bytes) -> list[Any]:
         try:
             document = parse(payload)
         except PayloadError:
@@ -104,9 +105,9 @@ class Heard:
             return [document]
         if all(map(_is_senml, document)) and any("n" in e or "bn" in e for e in document):
             with contextlib.suppress(PayloadError):
-                found = [record for record, _, _ in senml.records(document, arrival)]
+                found = _by_shortest_names(list(senml.values(document)))
                 self.format = "senml"
-                return [{k: v for k, v in r.items() if _is_shortest(k, r)} for r in found]
+                return found
         return document
 
     def _influx_records(self, text: str) -> list[Any]:
@@ -143,10 +144,18 @@ def _is_senml(entry: Any) -> bool:
     return isinstance(entry, dict) and entry.keys() <= _SENML_KEYS
 
 
-def _is_shortest(name: str, record: dict[str, Any]) -> bool:
-    """A SenML value stands under several names, of which the shortest is used."""
-    is_whole = record["bn"] and any(other and name == record["bn"] + other for other in record)
-    return bool(name) and not is_whole and not re.search("[:/]", name)
+def _by_shortest_names(values: list[senml.Value]) -> list[dict[str, Any]]:
+    """A SenML value stands under several paths. Its unit is named only if it must be."""
+    units: dict[str, set[str]] = defaultdict(set)
+    records: dict[tuple[str, float], dict[str, Any]] = defaultdict(dict)
+    for each in values:
+        units[each.base_name + each.name].add(each.unit)
+    for base_name, name, unit, _, time, value in values:
+        path = re.split("[:/]", base_name + name)[-1]
+        if len(units[base_name + name]) > 1 or not path:
+            path = unit if unit and not name else f"{path}@{unit}"
+        records[base_name, time] |= {"bn": base_name, path: value}
+    return list(records.values())
 
 
 def _leaves(node: Any, path: str = "", is_batch: bool = False) -> Iterator[tuple[str, Any]]:

@@ -15,7 +15,7 @@ from streamsmc.daemon.config import Limits, PipelineConfig, Topics
 from streamsmc.daemon.config.readings import SmootherOptions
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.messages import IncomingMessage
-from streamsmc.daemon.pipelines.base import Decoded, Pipeline
+from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline
 from streamsmc.daemon.pipelines.readings.device_classes import implied_parameters
 from streamsmc.daemon.pipelines.readings.estimator import Design
 from streamsmc.daemon.pipelines.readings.output import Output
@@ -46,6 +46,7 @@ class ReadingsPipeline(Pipeline):
         super().__init__(name, config, _OUTPUTS, parts)
         self._limits, self._topics, self.reorders = limits, topics, bool(config.reorder)
         self._model_name = config.model or models.DEFAULT
+        self.tells_units = config.format == "senml"
         for field in self.fields:
             self.processor(field)
         self._read_single = single_reader(config) if self._size == 1 else None
@@ -141,7 +142,8 @@ class ReadingsPipeline(Pipeline):
             times, rows = times[order], rows[order]
         facts = (_READINGS, message.arrival, readings.stamped, message.retained)
         parts = (slice(at, at + _ENTRY_READINGS) for at in range(0, len(times), _ENTRY_READINGS))
-        return [Entry(*facts, _bytes(times[part]), _bytes(rows[part])) for part in parts]
+        entries = [Entry(*facts, _bytes(times[part]), _bytes(rows[part])) for part in parts]
+        return InUnit(entries, readings.unit) if self.tells_units else entries
 
     def _rows(self, readings: Readings) -> np.ndarray:
         """Each reading followed by its inputs."""
