@@ -9,12 +9,12 @@ import numpy as np
 
 from streamsmc.core.bridges import Course
 from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Options
-from streamsmc.engines.adaptive import running
+from streamsmc.engines.adaptive import forward, report, running
 from streamsmc.engines.adaptive.engine import AdaptiveEngine
 from streamsmc.engines.adaptive.layout import LINE, NOISY
 from streamsmc.engines.adaptive.simulation import Sizes, simulate
-from streamsmc.math.compiling import inline, kernel
-from streamsmc.modeling.compiled import INDEX, INPUTS
+from streamsmc.math.compiling import callee, inline, kernel
+from streamsmc.modeling.compiled import DT, INDEX, INPUTS
 
 _LEVEL, _SLOPE, _OUTLIER, _JUMP = range(4)
 # Imagined counts of each motion (column) after each (row), to which a stream adds its own.
@@ -132,9 +132,12 @@ class Sensor:
 
 @kernel
 def _smooth(stream: np.ndarray, first: int, count: int, out: np.ndarray) -> None:
-    settings = running.views(stream, LINE)[0][0]
+    given, memories, ring = running.views(stream, LINE)
+    settings = given[0]
     score, period = settings.score, settings.period
-    for t, found in enumerate(running.estimate(stream, LINE, first, first + len(out), count)):
+    branches, candidates, estimates = running.room(LINE, len(out))
+    report.estimate(settings, memories[0], ring, first, count, branches, candidates, estimates)
+    for t, found in enumerate(estimates):
         level, std, lower, upper = found.level, found.level_std, found.lower, found.upper
         if period:  # the band surrounds the mean, so may pass either end of the range
             shift = -period * np.floor((level - settings.origin) / period)
@@ -164,18 +167,16 @@ def _write(out: np.ndarray, k: int, mean: float, std: float, lower: float, upper
     )
 
 
-@kernel
-def _filter(stream: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(steps)):
-        step, index = steps[row], int(steps[row, INDEX])
-        running.take(stream, LINE, step, step[INPUTS + 1], step[INPUTS])
-        if len(out):
-            _smooth(stream, index, index + 1, out[row : row + 1])
+@callee
+def _take(stream: np.ndarray, step: np.ndarray) -> None:
+    settings, memories, ring = running.views(stream, LINE)
+    z, accuracy = step[INPUTS + 1], step[INPUTS]
+    forward.advance(settings[0], memories, ring, int(step[INDEX]), step[DT], z, accuracy)
 
 
 class _Engine(AdaptiveEngine):
     names, observation_size, layout = Sensor.state_names, 1, LINE
-    filter_kernel, smooth_kernel = _filter, _smooth
+    take_kernel, smooth_kernel = _take, _smooth
 
     @staticmethod
     def describe(model: Sensor) -> dict[str, Any]:

@@ -11,13 +11,13 @@ import numpy as np
 
 from streamsmc.core.bridges import Course
 from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Options
-from streamsmc.engines.adaptive import running
+from streamsmc.engines.adaptive import forward, report, running
 from streamsmc.engines.adaptive.engine import AdaptiveEngine
 from streamsmc.engines.adaptive.layout import CURVING, PLANE
 from streamsmc.engines.adaptive.paths import LEVEL, SLOPE
 from streamsmc.engines.adaptive.simulation import Sizes, simulate
-from streamsmc.math.compiling import inline, kernel
-from streamsmc.modeling.compiled import INDEX, INPUTS
+from streamsmc.math.compiling import callee, inline, kernel
+from streamsmc.modeling.compiled import DT, INDEX, INPUTS
 
 _RADIUS = 6_371_008.8  # the Earth's mean, in metres
 _PER_ACCURACY = 1 / 1.51  # the std on each axis, for a circle that holds 68% of fixes
@@ -71,8 +71,11 @@ class Track:
 @kernel
 def _smooth(stream: np.ndarray, first: int, count: int, out: np.ndarray) -> None:
     """The bands of longitude and heading surround the mean, so may pass 180, 0 or 360."""
-    score = running.views(stream, PLANE)[0][0].score
-    for t, found in enumerate(running.estimate(stream, PLANE, first, first + len(out), count)):
+    settings, memories, ring = running.views(stream, PLANE)
+    score = settings[0].score
+    branches, candidates, estimates = running.room(PLANE, len(out))
+    report.estimate(settings[0], memories[0], ring, first, count, branches, candidates, estimates)
+    for t, found in enumerate(estimates):
         motion = _motion(found.level, found.slope)
         latitude, longitude, speed, heading = motion
         stretch, arc = np.cos(np.radians(latitude)), np.degrees(found.level_std / _RADIUS)
@@ -88,24 +91,21 @@ def _smooth(stream: np.ndarray, first: int, count: int, out: np.ndarray) -> None
         out[t, ALARMS, 0] = found.alarms
 
 
-@kernel
-def _filter(stream: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(steps)):
-        step, index = steps[row], int(steps[row, INDEX])
-        latitude, longitude = step[_LATITUDE], step[_LONGITUDE]
-        if abs(latitude) > 90 or abs(longitude) > 360:
-            latitude = longitude = np.nan
-        angle = np.radians(_clip(latitude, -_POLAR, _POLAR))
-        fix = complex(np.radians(longitude) * _RADIUS, np.arcsinh(np.tan(angle)) * _RADIUS)
-        accuracy = _clip(step[_ACCURACY], 0.0, _RADIUS) * _PER_ACCURACY / np.cos(angle)
-        running.take(stream, PLANE, step, fix, accuracy)
-        if len(out):
-            _smooth(stream, index, index + 1, out[row : row + 1])
+@callee
+def _take(stream: np.ndarray, step: np.ndarray) -> None:
+    settings, memories, ring = running.views(stream, PLANE)
+    latitude, longitude = step[_LATITUDE], step[_LONGITUDE]
+    if abs(latitude) > 90 or abs(longitude) > 360:
+        latitude = longitude = np.nan
+    angle = np.radians(_clip(latitude, -_POLAR, _POLAR))
+    fix = complex(np.radians(longitude) * _RADIUS, np.arcsinh(np.tan(angle)) * _RADIUS)
+    accuracy = _clip(step[_ACCURACY], 0.0, _RADIUS) * _PER_ACCURACY / np.cos(angle)
+    forward.advance(settings[0], memories, ring, int(step[INDEX]), step[DT], fix, accuracy)
 
 
 class _Engine(AdaptiveEngine):
     names, observation_size, layout = Track.state_names, 2, PLANE
-    filter_kernel, smooth_kernel = _filter, _smooth
+    take_kernel, smooth_kernel = _take, _smooth
 
     @staticmethod
     def describe(model: Track) -> dict[str, Any]:

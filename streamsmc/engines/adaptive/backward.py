@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.adaptive import kalman, motions
+from streamsmc.engines.adaptive import kalman, motions, small
 from streamsmc.engines.adaptive.kalman import Belief, Evidence
 from streamsmc.engines.adaptive.layout import CALM, HYPOTHESES, RESTING
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.compiling import callee, inline
 
 BRANCHES = 24
 
 
-@kernel
+@callee
 def open_branches(settings: Any, memory: Any, step: Any, latest: bool, branches: np.ndarray) -> int:
     """One branch for each of the latest hypotheses, or else for each before a fresh `step`."""
-    count, heaviest = 0, memory.weights.max() if latest else step.parents[0].max()
+    count, heaviest = 0, 0.0
+    for j in range(HYPOTHESES):
+        heaviest = max(heaviest, memory.weights[j] if latest else step.parents[0, j])
     for j in range(HYPOTHESES):
         weight = (memory.weights[j] if latest else step.parents[0, j]) / heaviest
         if weight > settings.negligible:
@@ -37,7 +39,7 @@ def open_branches(settings: Any, memory: Any, step: Any, latest: bool, branches:
     return count
 
 
-@kernel
+@callee
 def retreat(settings: Any, step: Any, before: Any, later: np.ndarray, earlier: np.ndarray) -> int:
     """From the branches `later` of a step, make those of the step before. Returns how many."""
     count, heaviest, period = 0, 0.0, settings.period
@@ -69,7 +71,7 @@ def _weigh_parents(settings: Any, step: Any, before: Any, branch: Any) -> float:
     A calm filter remembers long, so later readings say more of its parent than the merge knew.
     """
     shares, parents = branch.shares, step.parents[branch.hypothesis]
-    likeliest, total, best = np.argmax(parents), 0.0, -np.inf
+    likeliest, total, best = small.argmax(parents), 0.0, -np.inf
     review = branch.hypothesis == CALM and step.seen and parents[likeliest] < 254
     review = review and not settings.genealogy
     for i in range(HYPOTHESES):

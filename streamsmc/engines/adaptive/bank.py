@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.engines.adaptive import small
 from streamsmc.engines.adaptive.kalman import apart, square
 from streamsmc.engines.adaptive.layout import FILTERS
 from streamsmc.math import exp, log, sqrt
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.compiling import callee, inline
 
 # Over one pace and relative to the noise, the level's variance grows by DRIFT and the slope's by
 # SWAY. Each of four blends, from a smooth curve to a random walk, spans a range of bandwidths.
@@ -63,12 +64,13 @@ def move(bank: Any, reading: Any, variance: float, turn: float) -> None:
         bank.slope_var[i] += turn / bank.noise[i]
 
 
-@kernel
+@callee
 def update(bank: Any, settings: Any, reading: Any, variance: float, least: float) -> None:
     """Take in a reading with this relative `variance`. No noise variance falls below `least`."""
     axes, period = settings.axes, settings.period
     bank.memory = min(bank.memory + 1, _NOISE_MEMORY)
-    gains, misfits, rate = np.empty(FILTERS), np.empty(FILTERS), 1 / bank.memory
+    gains, misfits = small.zeros(FILTERS), small.zeros(FILTERS)
+    rate = 1 / bank.memory
     for i in range(FILTERS):
         level_var, cross_var, noise = bank.level_var[i], bank.cross_var[i], bank.noise[i]
         error, spread = apart(reading, bank.level[i], period), level_var + variance
@@ -90,7 +92,7 @@ def update(bank: Any, settings: Any, reading: Any, variance: float, least: float
         bank.memory = min(bank.memory, _SHORT_MEMORY) if bank.misfit > 0.03 else 0.0
 
 
-@kernel
+@callee
 def agree(bank: Any) -> None:
     """Average by score the variances of a reading, and of level's and slope's change in a pace."""
     total = noise = drift = sway = 0.0
@@ -106,7 +108,7 @@ def agree(bank: Any) -> None:
 @inline
 def _rank(bank: Any, gains: np.ndarray, smooth_only: bool) -> int:
     """Add the latest gains to the fading scores, and return the leader, whose score becomes 0."""
-    least, leader = gains.max() - _WORST_LOSS, 0
+    least, leader = gains[small.argmax(gains)] - _WORST_LOSS, 0
     for i in range(FILTERS):
         gains[i] = bank.score[i] * (1 - 1 / _SCORE_MEMORY) + max(gains[i], least)
     for i in range(_SMOOTH if smooth_only else FILTERS):

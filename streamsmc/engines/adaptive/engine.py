@@ -11,12 +11,14 @@ from streamsmc.core.engine import MEAN, STD, Options, new_summaries
 from streamsmc.core.refusals import restrict
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels, bind
-from streamsmc.engines.adaptive import paths, running
+from streamsmc.engines.adaptive import hindsight, paths, running
 from streamsmc.engines.adaptive.layout import SETTINGS, Layout
 from streamsmc.engines.adaptive.migration import from_particles
+from streamsmc.math.together import compile_together
 
 # The odds that the last reading stands, as multiples of those after a silence of unknown length.
 _AT_THE_END, _AT_A_TIMEOUT = 0.1, 1.0
+_ANY_STREAM = np.zeros(1, np.uint8)
 
 
 class AdaptiveEngine:
@@ -31,8 +33,8 @@ class AdaptiveEngine:
     behaviour: ClassVar[list[float]] = []  # users cannot edit this model
     migrations = (from_particles,)
     layout: ClassVar[Layout]
-    filter_kernel: ClassVar[Any]  # as in `sliding.bind`, with the stream as first argument
-    smooth_kernel: ClassVar[Any]
+    take_kernel: ClassVar[Any]  # of the stream and one step
+    smooth_kernel: ClassVar[Any]  # as in `sliding.bind`, with the stream as first argument
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
@@ -74,7 +76,7 @@ class AdaptiveEngine:
         return float(memory["log_likelihood"]), 1 / (float(weights @ weights) or 1.0), 0
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        type(self).filter_kernel(self.stream, steps, summaries)
+        running.run(*_addresses(type(self)), self.stream, np.ascontiguousarray(steps), summaries)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         summaries = new_summaries(stop - first, len(self.names))
@@ -91,7 +93,7 @@ class AdaptiveEngine:
     def predict(self, steps: np.ndarray) -> np.ndarray:
         stream, summaries = self.stream.copy(), new_summaries(len(steps), len(self.names))
         running.views(stream, self.layout)[1]["forecasting"] = True
-        type(self).filter_kernel(stream, steps, summaries)
+        running.run(*_addresses(type(self)), stream, np.ascontiguousarray(steps), summaries)
         return summaries
 
     def forecast(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,15 +128,30 @@ class AdaptiveEngine:
 
     @cached_property
     def _kernels(self) -> Kernels:
-        shared = _bound(type(self).filter_kernel, type(self).smooth_kernel)
-        return Kernels(*(part._replace(arguments=(self.stream,)) for part in shared))
+        filter, smooth = _bound(type(self))
+        return Kernels(
+            filter._replace(arguments=(*_addresses(type(self)), self.stream)),
+            smooth._replace(arguments=(self.stream,)),
+        )
 
 
 @lru_cache
-def _bound(filter_kernel: Any, smooth_kernel: Any) -> Kernels:
+def _addresses(engine: type[AdaptiveEngine]) -> tuple[int, int]:
+    settings, memory = np.zeros(1, SETTINGS)[0], np.zeros(1, engine.layout.memory)[0]
+    take, smooth, _ = compile_together(
+        (engine.take_kernel, _ANY_STREAM, np.empty(0)),
+        (engine.smooth_kernel, _ANY_STREAM, 0, 0, new_summaries(0, 0)),
+        (hindsight.learn, settings, memory),  # the last that `take_kernel` needs, and a third of it
+    )
+    return take, smooth
+
+
+@lru_cache
+def _bound(engine: type[AdaptiveEngine]) -> Kernels:
     """Finding a kernel's address is slow, and it is the same for every stream."""
-    example = np.zeros(1, np.uint8)
-    return bind((filter_kernel, example), (smooth_kernel, example))
+    return bind(
+        (running.run, *_addresses(engine), _ANY_STREAM), (engine.smooth_kernel, _ANY_STREAM)
+    )
 
 
 @lru_cache

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsmc.engines.adaptive.kalman import square
 from streamsmc.engines.adaptive.layout import CODES, PEAKS
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.compiling import callee, inline
 
 # What drivers send for a failed read: the ends of integer types, a DS18B20's errors, rows of nines.
 _SENTINELS = np.array([-127.0, 85, 255, 1023, 4095, 32767, -32768, 65535, 2**31 - 1, 2**32 - 1])
@@ -136,7 +136,7 @@ def real_share(known: Any, settings: Any, reading: Any, pulse: float, held: floa
     return 1 - (1 - pulse) / (1 + held)
 
 
-@kernel
+@callee
 def count_value(known: Any, reading: Any, fault: float, rest: float) -> None:
     """Add to a value's tallies. It takes the place of the rarest, if it has none."""
     place = 0
@@ -201,7 +201,7 @@ def bounds(known: Any) -> tuple[float, float]:
     return (known.lowest if floor else -np.inf), (known.highest if ceiling else np.inf)
 
 
-@kernel
+@callee
 def count_peak(known: Any, reading: float) -> None:
     """Note an excursion. Pulses repeat their height too closely for chance, but not exactly."""
     peaks, rises = known.peaks, _rises_from_floor(known, known.before.real, reading)

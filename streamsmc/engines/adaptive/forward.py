@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.adaptive import excursions, hindsight, kalman, motions, parking, weighing
+from streamsmc.engines.adaptive import (
+    excursions,
+    hindsight,
+    kalman,
+    motions,
+    parking,
+    small,
+    weighing,
+)
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import Belief, apart, square
 from streamsmc.engines.adaptive.layout import (
@@ -20,7 +28,8 @@ from streamsmc.engines.adaptive.layout import (
     WHOLE,
 )
 from streamsmc.engines.adaptive.motions import Context, Variances
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.engines.adaptive.small import spliced
+from streamsmc.math.compiling import callee, inline
 
 # A parent with less than this share of the heaviest one's weight is left out of a child's moments.
 # A calm filter remembers long, and would be blunted for as long by any blending.
@@ -28,7 +37,7 @@ _SLIGHT, _SLIGHT_IF_CALM = 0.15, 0.9
 _STRAYS = 4  # readings in a row beyond the range, after which the unit is wrong
 
 
-@kernel
+@spliced
 def advance(
     settings: Any, memories: Any, ring: np.ndarray, t: int, dt: float, z: Any, accuracy: float
 ) -> None:
@@ -42,7 +51,7 @@ def advance(
     east, north = z.real == z.real, z.imag == z.imag
     now.seen = east + north + settings.axes - 2
     if now.seen == 1 < settings.axes:  # the likeliest hypothesis fills in the other axis
-        leader = before.hypotheses[np.argmax(memory.weights)]
+        leader = before.hypotheses[small.argmax(memory.weights)]
         guess = leader.level + leader.slope * (leader.age + dt)
         z = kalman.point(z, z.real if east else guess.real, z.imag if north else guess.imag)
         now.seen = survey.count > 0
@@ -80,7 +89,7 @@ def _forget(memories: np.ndarray, step: Any) -> None:
     unknown.age = 1.0
 
 
-@kernel
+@callee
 def _begin(settings: Any, memories: np.ndarray, now: Any, z: Any, accuracy: float) -> None:
     """Start from this reading, which may be garbage, in a unit that suits it."""
     memory, first, size = memories[0], settings.first_motion, abs(z.real)
@@ -108,7 +117,7 @@ def _begin(settings: Any, memories: np.ndarray, now: Any, z: Any, accuracy: floa
     memory.motions[first], memory.scales[first] = first, settings.noise**2
 
 
-@kernel
+@callee
 def _pass(memory: Any, before: Any, now: Any) -> None:
     """A step with no reading only makes each hypothesis older."""
     now.seen, now.reading, now.secant = 0, before.reading, before.secant
@@ -129,7 +138,7 @@ def _note_silence(memory: Any, now: Any) -> None:
     now.sudden = known.on_change == 1 or (now.held > 1 and (surprised or known.holds > 0.5))
 
 
-@kernel
+@spliced
 def _take(settings: Any, memory: Any, before: Any, now: Any, accuracy: float, timed: bool) -> None:
     survey, z = memory.survey, now.reading
     _note_silence(memory, now)
@@ -141,21 +150,23 @@ def _take(settings: Any, memory: Any, before: Any, now: Any, accuracy: float, ti
     context = _context(settings, memory, z, accuracy, recent.variance)
     now.pace, recent.least = context.pace, context.least
 
-    joint, scales = np.zeros((HYPOTHESES, HYPOTHESES)), memory.scales.copy()  # [child, parent]
+    joint = small.zeros((HYPOTHESES, HYPOTHESES))  # [child, parent]
+    scales, total = small.zeros(HYPOTHESES), 0.0
     weighing.weigh(settings, memory, before, now, context, joint, recent)
-    total = joint.sum()
-    memory.log_likelihood += np.log(total / context.cell) - now.seen * np.log(memory.unit)
     for i in range(HYPOTHESES):
-        recent.motions[i] = memory.motions[i]
+        recent.motions[i], scales[i] = memory.motions[i], memory.scales[i]
+        total += small.total(joint[i])
+    memory.log_likelihood += np.log(total / context.cell) - now.seen * np.log(memory.unit)
     for child in range(HYPOTHESES):
         weights = joint[child]
-        memory.weights[child] = weights.sum() / total if weights.sum() > 1e-40 * total else 0.0
+        weight = small.total(weights)
+        memory.weights[child] = weight / total if weight > 1e-40 * total else 0.0
         if memory.weights[child] and child < MOTIONS:
             _move(settings, memory, before, now, context, child, weights, scales)
         elif memory.weights[child]:
             heaviest = _stay(settings, before, now, child, weights)
             memory.motions[child], memory.scales[child] = recent.motions[heaviest], scales[heaviest]
-        share = WHOLE / weights.sum() if memory.weights[child] else 0.0
+        share = WHOLE / small.total(weights) if memory.weights[child] else 0.0
         for i in range(HYPOTHESES):
             recent.parents[child, i] = now.parents[child, i] = weights[i] * share + 0.5
     hindsight.learn(settings, memory)
@@ -174,7 +185,7 @@ def _context(settings: Any, memory: Any, z: Any, accuracy: float, relative: floa
     return Context(noise, drift, sway, least, most, relative, cell, pace)
 
 
-@kernel
+@callee
 def _move(
     settings: Any,
     memory: Any,
@@ -187,7 +198,7 @@ def _move(
 ) -> None:
     """Make the hypothesis that believes the reading and came by this motion, from its parents."""
     z, child = now.reading, now.hypotheses[motion]
-    least = (_SLIGHT_IF_CALM if motion == CALM else _SLIGHT) * weights.max()
+    least = (_SLIGHT_IF_CALM if motion == CALM else _SLIGHT) * weights[small.argmax(weights)]
     merged = Belief(z, 0 * z, 0.0, 0.0, 0.0)
     total = drift = sway = sharpness = steadiness = 0.0
     for i in range(HYPOTHESES):
@@ -265,7 +276,7 @@ def _stay(settings: Any, before: Any, now: Any, place: int, weights: np.ndarray)
 
     Only parents that are as old as that one can join it. The `weights` of the rest become 0.
     """
-    heaviest = np.argmax(weights)
+    heaviest = small.argmax(weights)
     leader, total = before.hypotheses[heaviest], weights[heaviest]
     merged = kalman.load(leader)
     for i in range(HYPOTHESES):

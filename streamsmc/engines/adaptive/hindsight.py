@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.engines.adaptive import bank as banks
-from streamsmc.engines.adaptive import excursions
+from streamsmc.engines.adaptive import excursions, small
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import apart, square
 from streamsmc.engines.adaptive.layout import (
@@ -24,15 +24,25 @@ from streamsmc.engines.adaptive.layout import (
     WALKING,
     WHOLE,
 )
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.compiling import callee, inline
 
 _FADE = 1 - 1 / 1000
 _RAREST_OUTLIERS = 0.008  # so that the filter doubts the first spike of a long, clean stream
+_RECENT = HINDSIGHT + 1
 
 
 @inline
 def switches(settings: Any, memory: Any, motion: int, following: int) -> float:
     return np.float64(settings.habits[motion, following] + memory.switches[motion, following])
+
+
+@inline
+def _departures(memory: Any, motion: int, stop: int) -> float:
+    """The count of switches from a motion to those before `stop`."""
+    found = 0.0
+    for following in range(stop):
+        found += memory.switches[motion, following]
+    return found
 
 
 @inline
@@ -50,7 +60,7 @@ def is_eventful(memory: Any) -> bool:
     """Whether the stream spends over a tenth of its time in lively motion."""
     lively = 0.0
     for motion in range(WALKING, MOTIONS):
-        lively += memory.switches[motion].sum()
+        lively += _departures(memory, motion, MOTIONS)
     return lively > 0.1 * memory.readings + 5
 
 
@@ -58,25 +68,27 @@ def is_eventful(memory: Any) -> bool:
 def rests_at_zero(memory: Any) -> bool:
     """Whether the readings are never below zero, and stay at exactly zero for several at a time."""
     stays, known = memory.switches[RESTING, RESTING], memory.excursions
-    return known.lowest == 0 < known.floors and 3 * stays > 2 * memory.switches[RESTING].sum()
+    return known.lowest == 0 < known.floors and 3 * stays > 2 * _departures(
+        memory, RESTING, MOTIONS
+    )
 
 
-@kernel
+@callee
 def learn(settings: Any, memory: Any) -> None:
     """Learn from the reading `HINDSIGHT` before the latest."""
     survey, known, latest = memory.survey, memory.excursions, int(memory.survey.count) - 1
-    past = memory.recent[(latest - HINDSIGHT) % (HINDSIGHT + 1)]
+    past = memory.recent[(latest - HINDSIGHT) % _RECENT]
     if not past.gap:  # the first reading has no record
         return
-    weights = np.zeros((HINDSIGHT + 1, HYPOTHESES))
+    weights = small.zeros((_RECENT, HYPOTHESES))
     for j in range(HYPOTHESES):
         weights[0, j] = memory.weights[j]
     for back in range(HINDSIGHT):
-        parents = memory.recent[(latest - back) % (HINDSIGHT + 1)].parents
+        parents = memory.recent[(latest - back) % _RECENT].parents
         for j in range(HYPOTHESES):
             for i in range(HYPOTHESES):
                 weights[back + 1, i] += weights[back, j] * parents[j, i] * (1 / WHOLE)
-    following = memory.recent[(latest - HINDSIGHT + 1) % (HINDSIGHT + 1)]
+    following = memory.recent[(latest - HINDSIGHT + 1) % _RECENT]
     chances, z = weights[HINDSIGHT], past.reading
     _count_switches(memory, past, chances)
 
@@ -99,13 +111,13 @@ def learn(settings: Any, memory: Any) -> None:
     # A step of one quantum is no event.
     moved = past.move > 2.5 * survey.quantum**2
     jumped = (chances[JUMPED] + arrived) * moved
-    newest = memory.recent[latest % (HINDSIGHT + 1)].reading
+    newest = memory.recent[latest % _RECENT].reading
     stays = newest == following.reading == z or following.silent
     rest = (jumped + strayed * real * following.silent) * stays * (not settings.counter)
     remote = excursions.is_remote(memory, square(z - known.before))
     # Whatever it passed for, a remote value is suspect if it comes straight back or cannot stay.
     if excursions.is_remote(memory, square(z - following.reading)) and not following.silent:
-        suspect = arrived + (newest == z) * chances[WALKING:MOTIONS].sum()
+        suspect = arrived + (newest == z) * small.total(chances[WALKING:MOTIONS])
         fault, remote = max(fault, suspect), remote or suspect > 0.5
     excursions.count_value(known, value, fault * (remote or not known.believed), rest)
     memory.run = memory.run + 1 if strayed * (1 - real) > 0.5 else 0
@@ -149,7 +161,7 @@ def _count_switches(memory: Any, past: Any, chances: np.ndarray) -> None:
                 memory.switches[past.motions[i], following] += share * past.parents[following, i]
     # Events of any size explain anything, so a run of them must never become the rule.
     for motion in (JUMPED, TURNED):
-        most = 0.3 * memory.switches[motion, :JUMPED].sum()
+        most = 0.3 * _departures(memory, motion, JUMPED)
         for following in (JUMPED, TURNED):
             memory.switches[motion, following] = min(memory.switches[motion, following], most)
 

@@ -7,8 +7,7 @@ reach of such errors, the place is their mean.
 
 from typing import Any
 
-import numpy as np
-
+from streamsmc.engines.adaptive import small
 from streamsmc.engines.adaptive.kalman import apart, square
 from streamsmc.math.compiling import inline
 
@@ -20,7 +19,7 @@ _SETTLED, _MEMORY = 8, 200  # readings: before a stay counts, and in the mean
 def follow(settings: Any, memory: Any, before: Any, now: Any) -> None:
     """Carry on the stay of the step before, or begin another."""
     now.place, now.stay = before.place, before.stay
-    leader, bank = now.hypotheses[np.argmax(memory.weights)], memory.bank
+    leader, bank = now.hypotheses[small.argmax(memory.weights)], memory.bank
     if leader.age:
         return
     offset = apart(leader.level, now.place, settings.period)

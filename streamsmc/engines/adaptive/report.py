@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.reliability import ERASED, HELD, LOST_TRACK, MISFIT
-from streamsmc.engines.adaptive import backward, excursions, hindsight, kalman, motions, parking
+from streamsmc.engines.adaptive import (
+    backward,
+    excursions,
+    hindsight,
+    kalman,
+    motions,
+    parking,
+    small,
+)
 from streamsmc.engines.adaptive import survey as surveys
 from streamsmc.engines.adaptive.kalman import Belief, apart, square
 from streamsmc.engines.adaptive.layout import (
@@ -22,7 +30,8 @@ from streamsmc.engines.adaptive.layout import (
     RESTING,
     WALKING,
 )
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.engines.adaptive.small import spliced
+from streamsmc.math.compiling import callee, inline
 
 _NEAR = 50.0  # variances of the median explanation, within which another agrees with it
 _RIVAL = 0.2  # the weight from which the others are averaged in too, however far off
@@ -31,7 +40,7 @@ _YOUNG = 30  # readings, within which a stream may seem lively only because its 
 _LONG_RUN = 10  # readings erased in a row, from which the estimate is in doubt
 
 
-@kernel
+@spliced
 def estimate(
     settings: Any,
     memory: Any,
@@ -76,7 +85,7 @@ def latest_hold(settings: Any, memory: Any, step: Any) -> float:
     return max(excursions.expected_hold_odds(known), 0.0 if step.seen else step.held, ending)
 
 
-@kernel
+@callee
 def explain(
     settings: Any,
     memory: Any,
@@ -182,7 +191,7 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
     away = min(age if has_past else np.inf, ahead if has_future else np.inf, 1e9 * pace)
     events = 0.003 * max(away / pace - 4, 0.0)
     size = memory.jump_size or 100 * (
-        memory.bank.calm_noise or memory.scales[np.argmax(memory.weights)]
+        memory.bank.calm_noise or memory.scales[small.argmax(memory.weights)]
     )
     unseen = size * events * events / (events + 0.1)
     return Belief(
@@ -190,7 +199,7 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
     )
 
 
-@kernel
+@callee
 def _summarize(
     settings: Any, memory: Any, step: Any, candidates: np.ndarray, staying: int, out: Any
 ) -> None:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.adaptive import forward, report
 from streamsmc.engines.adaptive.backward import BRANCHES
 from streamsmc.engines.adaptive.layout import SETTINGS
-from streamsmc.math.compiling import inline
-from streamsmc.modeling.compiled import DT, INDEX
+from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.partials import invoke
+from streamsmc.modeling.compiled import INDEX
 
 _SETTINGS_SIZE = SETTINGS.itemsize
 
@@ -24,20 +24,14 @@ def views(stream: np.ndarray, layout: Any) -> tuple[Any, Any, Any]:
     )
 
 
-@inline
-def take(stream: np.ndarray, layout: Any, step: np.ndarray, z: Any, accuracy: float) -> None:
-    """Take in one step, whose reading is `z`."""
-    settings, memories, ring = views(stream, layout)
-    forward.advance(settings[0], memories, ring, int(step[INDEX]), step[DT], z, accuracy)
-
-
-@inline
-def estimate(stream: np.ndarray, layout: Any, first: int, stop: int, count: int) -> np.ndarray:
-    """Estimates of the steps from `first` to `stop - 1`, given `count` steps."""
-    settings, memories, ring = views(stream, layout)
-    branches, candidates, found = room(layout, stop - first)
-    report.estimate(settings[0], memories[0], ring, first, count, branches, candidates, found)
-    return found
+@kernel
+def run(take: int, smooth: int, stream: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+    """As `Engine.filter`, given the addresses of a model's two kernels."""
+    for row in range(len(steps)):
+        invoke((take, (stream,)), (steps[row],))
+        if len(out):
+            index = int(steps[row, INDEX])
+            invoke((smooth, (stream,)), (index, index + 1, out[row : row + 1]))
 
 
 @inline

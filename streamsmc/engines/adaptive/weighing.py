@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamsmc.engines.adaptive import excursions, hindsight, kalman, motions
+from streamsmc.engines.adaptive import excursions, hindsight, kalman, motions, small
 from streamsmc.engines.adaptive.kalman import apart, square
 from streamsmc.engines.adaptive.layout import (
     CALM,
@@ -23,7 +23,7 @@ from streamsmc.engines.adaptive.layout import (
     UNKNOWN,
 )
 from streamsmc.engines.adaptive.motions import Context
-from streamsmc.math.compiling import inline, kernel
+from streamsmc.math.compiling import callee, inline
 
 DEGREES = 4.0  # of freedom of a lively motion's errors
 _FOLDS = 8.0  # how many factors of e the size of an event may span
@@ -42,7 +42,7 @@ class Surprise(NamedTuple):
     wild: float  # the chance of this reading, given an event of any size
 
 
-@kernel
+@callee
 def weigh(
     settings: Any, memory: Any, before: Any, now: Any, context: Context, joint: Any, recent: Any
 ) -> None:
@@ -59,7 +59,8 @@ def weigh(
         code = code if z == 0 else 0.0
     usual = max(context.noise, context.least) * context.relative
     excess = max(settings.minimum / unit - z.real, z.real - settings.maximum / unit, 0.0)
-    pulses, coded, arrived, heaviest = np.zeros(2), 0.0, 0.0, np.argmax(memory.weights)
+    pulses = small.zeros(2)
+    coded, arrived, heaviest = 0.0, 0.0, small.argmax(memory.weights)
     for i in range(HYPOTHESES):
         weight, parent, known_level = (
             memory.weights[i],
@@ -106,10 +107,10 @@ def weigh(
                 arrived += weight * rest
 
     for k in range(2):
-        now.pulse[k] = pulses[k] / max(joint[EXCURSION + k].sum(), _TINY)
-    strayed = max(joint[EXCURSION:].sum(), _TINY)
-    recent.pulse, recent.code = pulses.sum() / strayed, coded / strayed
-    recent.arrival = now.arrival = arrived / max(joint[RESTING].sum(), _TINY)
+        now.pulse[k] = pulses[k] / max(small.total(joint[EXCURSION + k]), _TINY)
+    strayed = max(small.total(joint[EXCURSION]) + small.total(joint[LONG_EXCURSION]), _TINY)
+    recent.pulse, recent.code = small.total(pulses) / strayed, coded / strayed
+    recent.arrival = now.arrival = arrived / max(small.total(joint[RESTING]), _TINY)
 
 
 @inline
