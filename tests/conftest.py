@@ -1,6 +1,7 @@
 """Fixtures and settings shared by every test."""
 
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,7 @@ NO_RECORDINGS = "the recordings are absent; STREAMSMC_DATA names their folder"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # The compiler makes millions of objects, and keeps them.
 
 
 @pytest.fixture(scope="session")
