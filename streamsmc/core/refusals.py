@@ -48,8 +48,11 @@ def require_density(model: Any, outline: Outline, options: Options) -> None:
     """Only the genealogy can go back through a transition with no noise. Lag 0 never goes back."""
     goes_back = options.capacity > 2 or options.method.startswith("map")
     if goes_back and options.method != "genealogy" and not outline.has_transition_density:
+        cause, cure = "has a component with no noise", "give each component some noise"
+        if outline.is_simulated:
+            cause, cure = "takes rng", "leave the method to its default"
         raise mistake(
             model.transition,
-            f"has a component with no noise, so method {options.method!r} has no density to work "
-            'with; give each component some noise, or use method="genealogy"',
+            f"{cause}, so method {options.method!r} has no density to work with; {cure}, or use "
+            'method="genealogy"',
         )

@@ -17,6 +17,7 @@ from streamsmc.engines.gaussian.linearity import is_linear_gaussian
 from streamsmc.engines.particle.engine import ParticleSmoother
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.records import flatten
 
 _FEW_STATES = 64  # the exact recursions take time and memory as the square of this
 
@@ -36,12 +37,20 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
         return GaussianSmoother(compiled, restrict(options, "the Gaussian smoother"), seed)
     if method != "auto":
         return ParticleSmoother(model, options, seed)
-    if not is_real_valued(compiled.outline):
+    if not is_real_valued(compiled.outline) or _needs_own_draws(compiled, options):
         return particles_for(compiled, options, seed)
     if is_linear_gaussian(compiled):
         # Unlike `Kalman`, it skips a wild reading, and goes on if a law turns out not to be linear.
         return GaussianSmoother(compiled, restrict(options, "an exact method"), seed)
     return Handover(compiled, options, seed)
+
+
+def _needs_own_draws(model: CompiledModel, options: Options) -> bool:
+    """A Gaussian's draws are not states that a simulator can reach, if it counts things."""
+    if not model.outline.is_simulated:
+        return False
+    values = flatten(model.outline.values["transition"])
+    return options.paths > 0 or any(value % 1 == 0 for value in values)
 
 
 def _own_engine(model: Any, options: Options, seed: int) -> Engine:

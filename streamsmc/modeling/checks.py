@@ -9,9 +9,15 @@ from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.laws import leaves
 from streamsmc.modeling.multivariate import MultivariateNormal
 from streamsmc.modeling.records import is_numeric, is_record
+from streamsmc.modeling.simulators import Simulation
 
 
 def check_law(law: Any) -> None:
+    if isinstance(law, Simulation):
+        if not is_numeric(law.example):
+            found = "None" if law.example is None else f"a {type(law.example).__name__}"
+            raise ModelError(f"gives {found}; it must return the state: a number, or a tuple")
+        return
     for leaf in leaves(law):
         if not is_numeric(leaf) or (is_record(leaf) and not hasattr(leaf, "log_density")):
             found = "None" if leaf is None else f"a {type(leaf).__name__}"
@@ -52,6 +58,8 @@ def is_degenerate(law: Any) -> bool:
     if isinstance(law, MultivariateNormal):
         std = np.sqrt(np.diag(law.cov))
         return not std.all() or np.linalg.eigvalsh(law.cov / np.outer(std, std))[0] < 1e-12
+    if isinstance(law, Simulation):
+        return True
     if isinstance(law, Uniform):
         return law.lower == law.upper
     if is_record(law):

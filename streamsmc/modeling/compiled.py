@@ -9,11 +9,13 @@ from numba.core.ccallback import CFunc
 
 from streamsmc.modeling.columns import loader
 from streamsmc.modeling.definition import Step
+from streamsmc.modeling.errors import mistake
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop, run
 from streamsmc.modeling.laws import log_density, state_log_density
 from streamsmc.modeling.outline import Outline, outline
 from streamsmc.modeling.records import flatten, type_of, zeros_like
 from streamsmc.modeling.roles import ROLES
+from streamsmc.modeling.simulators import SIMULATED, Simulation
 
 # A step is stored as one row of floats: these three, then the inputs, then the observation.
 INDEX, TIME, DT, INPUTS = range(4)
@@ -78,6 +80,15 @@ class CompiledModel(Compiled):
     def __init__(self, model: Any) -> None:
         super().__init__(model, outline)
 
+    def address(self, *loop: Any) -> int:
+        """A simulator has one loop. Its draws stand in for a mode, and for the law's numbers."""
+        name, role = loop
+        if not isinstance(self.outline.laws[role], Simulation):
+            return super().address(name, role)
+        if name not in ("draw", "peak", "fields"):
+            raise mistake(getattr(self.model, role), "takes rng, so it has no density")
+        return super().address("simulate", role)
+
     def has(self, role: str) -> bool:
         return role in self.outline.laws
 
@@ -117,6 +128,7 @@ class CompiledModel(Compiled):
         )
         model, step, state, value, prior_value = map(loader, kinds)
         call, describes = ROLES[role]
+        call = SIMULATED[role] if name == "simulate" else call
         density = state_log_density if describes == "state" else log_density
         parts = Parts(model, step, state, call, value, ROLES[prior].call, prior_value, density)
         method, label = getattr(type(self.model), role), f"{role}.{name}"

@@ -57,6 +57,20 @@ def _draw(parts: Parts) -> Callable:
     return loop
 
 
+def _simulate(parts: Parts) -> Callable:
+    """values[i] is what a simulator makes of given[i]. Its `law` takes (model, x, step, rng)."""
+    load_model, load_step, load_state, law, *_ = parts
+
+    def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
+        model, step = load_model(parameters, 1, 0), load_step(row, 1, 0)[0]
+        for i in range(n):
+            rng = generator(key, i)
+            store(values, n, i, draw(law(model, load_state(given, n, i), step, rng), rng))
+        return 1
+
+    return loop
+
+
 def _propose(parts: Parts) -> Callable:
     """As `draw`, and out[i] is the log ratio of the prior's density to the proposal's."""
     load_model, load_step, load_state, law, _, prior, load_prior_value, log_density = parts
@@ -146,6 +160,7 @@ def _fields(parts: Parts) -> Callable:
 
 LOOPS = {
     "draw": _draw,
+    "simulate": _simulate,
     "propose": _propose,
     "density": _density,
     "density_at": _density_at,

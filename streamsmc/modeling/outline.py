@@ -1,16 +1,27 @@
 """The shapes of an `@smc.model`, from a trial run."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from streamsmc.modeling.checks import is_degenerate
-from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.errors import ModelError, mistake
 from streamsmc.modeling.records import flatten
 from streamsmc.modeling.roles import ROLES
-from streamsmc.modeling.trial import Trial, component_names, trial_step, widest
+from streamsmc.modeling.simulators import SIMULATED, Simulation, is_simulator, simulation
+from streamsmc.modeling.trial import (
+    PlainGenerator,
+    Trial,
+    as_numpy,
+    component_names,
+    trial_step,
+    widest,
+)
 
-_TRIALS = 8
+_TRIALS, _SIMULATED_STEPS = 8, 12
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,10 @@ class Outline:
     @cached_property
     def observation_size(self) -> int:
         return len(flatten(self.values["observation"]))
+
+    @cached_property
+    def is_simulated(self) -> bool:
+        return isinstance(self.laws["transition"], Simulation)
 
     @cached_property
     def has_transition_density(self) -> bool:
@@ -49,15 +64,42 @@ def outline(model: Any) -> Outline:
     raise failures[0] from None
 
 
+def law_at(model: Any, role: str, x: Any, y: Any, step: Any) -> Any:
+    """The law that a method stands for, in plain Python, whether it is a simulator or not."""
+    if not is_simulator(getattr(model, role)):
+        return ROLES[role].call(model, x, y, step)
+    if role not in SIMULATED:
+        raise ModelError("takes rng, as only initial and transition may; return a distribution")
+    return simulation(model, role, x, step, PlainGenerator(0))
+
+
 def _outline(trial: Trial) -> Outline:
     model, step = trial.model, trial_step(trial.input_names)
     values: dict[str, Any] = {}
-    for role, (call, describes) in ROLES.items():
+    for role, (_, describes) in ROLES.items():
         if getattr(model, role, None) is not None:
             given = values.get("initial"), values.get("observation")
-            values[role] = trial.sample(role, model, *given, step, call=call)
+            values[role] = trial.sample(role, *given, step, call=partial(law_at, model, role))
             like = values["initial" if describes == "state" else "observation"]
             trial.require_size(role, values[role], like, f"the {describes}")
+    for guess, role in [("proposal", "transition"), ("initial_proposal", "initial")]:
+        if guess in values and isinstance(trial.laws[role], Simulation):
+            problem = f"needs the density of {role}, which takes rng and so has none"
+            raise mistake(getattr(model, guess), problem)
     state = widest(values["initial"], values["transition"])
+    if isinstance(trial.laws["transition"], Simulation):
+        state = _run_on(trial, state)
     names = component_names(model, len(flatten(state)))
     return Outline(trial.laws, values, state, names, trial.input_names)
+
+
+@np.errstate(all="ignore")
+def _run_on(trial: Trial, state: Any) -> Any:
+    """One step may leave a component whole by chance, as `max(0, x)` or a rare jump does."""
+    x, step = state, trial_step(trial.input_names)
+    with suppress(Exception):  # the steps are made up
+        for index in range(1, _SIMULATED_STEPS):
+            step = replace(step, index=index, time=np.float64(index))
+            x = as_numpy(simulation(trial.model, "transition", x, step, trial.rng).example)
+            state = widest(state, x)
+    return state

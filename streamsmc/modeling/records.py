@@ -89,12 +89,15 @@ def _static_chooser(function: Callable) -> Callable:
     return _chooser(method)
 
 
-def allow_construction(cls: type) -> None:
-    """Let compiled code call the class. Its numbers become floats, so that branches agree."""
+def allow_construction(cls: type, convert: Callable | None = None) -> None:
+    """Let compiled code call the class. Its numbers become floats, so that branches agree.
+
+    `convert` may give the fields other types instead.
+    """
 
     @intrinsic
     def build(typing: Any, values: Any) -> Any:
-        fields = dict(zip(names, map(_as_floats, values), strict=True))
+        fields = dict(zip(names, map(convert or _as_floats, values), strict=True))
         kind = record_kind(cls)(fields)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

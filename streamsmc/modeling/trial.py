@@ -14,6 +14,7 @@ from streamsmc.modeling.errors import ModelError, from_exception, mistake
 from streamsmc.modeling.functions import referenced_modules
 from streamsmc.modeling.laws import draw, leaves, log_density
 from streamsmc.modeling.records import flatten, is_record, shaped_like
+from streamsmc.modeling.simulators import is_simulator
 
 
 class PlainGenerator:
@@ -55,7 +56,8 @@ class Trial:
 def trying(method: Callable) -> Iterator[None]:
     """Report whatever goes wrong within as a mistake in this method."""
     if {"random", "numpy.random"} & set(referenced_modules(method)):
-        raise mistake(method, "draws its own random numbers; return a distribution instead")
+        advice = "use its rng" if is_simulator(method) else "return a distribution, or take rng"
+        raise mistake(method, f"draws its own random numbers; {advice}")
     try:
         with np.errstate(all="ignore"):
             yield

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.engine import ALARMS, Options
+from streamsmc.core.reliability import FEW_PARTICLES
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.particle.engine import ParticleSmoother
+from streamsmc.engines.particle.regrowth import effective_ancestors
 from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.smc.monitor import mark
 
 _LAGS, _BLOCK = (32, 16, 8, 4, 2), 2
-_FEWEST = 0.06  # ancestors, as a share of the particles
+# Effective ancestors: those wanted, over the root of the particles, and those that raise an alarm.
+_WANTED, _TOO_FEW = 2.0, 5.0
 
 
 class ShortGenealogy(ParticleSmoother):
@@ -23,7 +27,14 @@ class ShortGenealogy(ParticleSmoother):
     """
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
-        return np.concatenate(list(starmap(super().smooth, self._spans(first, stop, count))))
+        parts = []
+        for start, end, ahead, ancestors in self._blocks(first, stop, count):
+            parts.append(part := super().smooth(start, end, ahead))
+            if ancestors < _TOO_FEW:
+                part[:, ALARMS, 0] = part[:, ALARMS, 0].astype(int) | FEW_PARTICLES
+        summaries = np.concatenate(parts)
+        mark(self.ring.flags, first, count, summaries)
+        return summaries
 
     def particles(self, first: int, stop: int, count: int) -> Any:
         parts = starmap(super().particles, self._spans(first, stop, count))
@@ -37,13 +48,17 @@ class ShortGenealogy(ParticleSmoother):
         return None
 
     def _spans(self, first: int, stop: int, count: int) -> Iterator[tuple[int, int, int]]:
-        """Blocks of steps, each with the most readings that leave it enough ancestors."""
+        return (block[:3] for block in self._blocks(first, stop, count))
+
+    def _blocks(self, first: int, stop: int, count: int) -> Iterator[tuple[int, int, int, float]]:
+        """Blocks of steps, the most readings that leave each enough ancestors, and how many."""
         for start in range(first, stop, _BLOCK):
             end = min(start + _BLOCK, stop)
             for ahead in dict.fromkeys(min(end + lag, count) for lag in _LAGS):
-                if self.diversity(start, ahead) >= _FEWEST * self.options.particles:
+                ancestors = effective_ancestors(self, start, ahead)
+                if ancestors >= _WANTED * self.options.particles**0.5:
                     break
-            yield start, end, ahead
+            yield start, end, ahead, ancestors
 
 
 def with_particle_method(model: CompiledModel, options: Options) -> Options:

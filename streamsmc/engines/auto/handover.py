@@ -56,7 +56,9 @@ class Handover:
         # What it has added to the particles' log-likelihood and collapses, and has yet to add.
         self.lead, self.gained, self.spared, self.owed = np.zeros((4, 1))
         # Ancestors soon run out, so without a density the particles never count as healthy.
+        # A simulator's do, because the Gaussian smoother is slow to find its moments.
         traces = sampler.method == "genealogy" and options.capacity > 2
+        traces &= not compiled.outline.is_simulated
         self._threshold = -1.0 if traces else _FAILING
         self.alert_from[0] = _CALM if traces else 1
 

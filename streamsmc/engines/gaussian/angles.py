@@ -15,6 +15,7 @@ from streamsmc.modeling.compiled import INPUTS, CompiledModel
 from streamsmc.modeling.kernels import run
 from streamsmc.modeling.laws import leaves
 from streamsmc.modeling.records import flatten, is_record, shaped_like
+from streamsmc.modeling.simulators import Simulation
 from streamsmc.modeling.trial import PlainGenerator, trial_step
 
 _TURNS = (np.pi, 2 * np.pi, 180.0, 360.0)
@@ -26,6 +27,8 @@ def periods_of(model: CompiledModel, role: str, locations: np.ndarray) -> np.nda
     """Each component's full turn, or 0. `locations` has the field of its mean, or -1."""
     outline = model.outline
     step = np.ones(INPUTS + len(outline.input_names) + outline.observation_size)
+    if isinstance(outline.laws[role], Simulation):  # it may never return from a made-up state
+        return np.zeros(len(locations))
     near, far = (np.tile(ends, len(locations)) for ends in _segments(model, role))
     fields = np.empty((len(flatten(outline.laws[role])), near.shape[1]))
 

@@ -10,6 +10,7 @@ from streamsmc.core.refusals import require_density, restrict
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.marginal import Marginal
+from streamsmc.engines.particle.regrowth import simulated_paths
 from streamsmc.engines.particle.two_filter import TwoFilter
 from streamsmc.engines.particle.viterbi import MostProbablePath, ReverseViterbi, Viterbi
 from streamsmc.modeling.compiled import INDEX
@@ -72,6 +73,11 @@ class ParticleSmoother(ParticleFilter):
         out = self._pass.smooth(first, stop, count)
         mark(self.ring.flags, first, count, out)
         return out
+
+    def paths(self, first: int, stop: int, count: int) -> np.ndarray:
+        if self.compiled.outline.is_simulated:
+            return simulated_paths(self, first, stop, count)
+        return super().paths(first, stop, count)
 
     def kernels(self, emitted: int, count: int) -> Kernels | None:
         return None if self.options.learn or self._pass else super().kernels(emitted, count)

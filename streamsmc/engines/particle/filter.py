@@ -13,6 +13,7 @@ from streamsmc.engines.particle.rescue import rescue
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.records import flatten
+from streamsmc.modeling.simulators import Simulation
 from streamsmc.smc.backward import MOST_STEPS
 from streamsmc.smc.engine import SequentialMonteCarlo, add_monitor
 from streamsmc.smc.state import Filter
@@ -54,7 +55,8 @@ class ParticleFilter(SequentialMonteCarlo):
         enter(
             table, propose=kernels.propose, replicate=kernels.replicate, describe=kernels.describe
         )
-        table.settings["rescue"] = UNCOMPILED
+        if not isinstance(model.outline.laws["initial"], Simulation):
+            table.settings["rescue"] = UNCOMPILED
         if kind != "bootstrap":
             self._load(table, kernels.INITIAL_PROPOSAL, kernels.PROPOSAL)
         if kind == "auxiliary" or (kind == "auto" and model.has("predictive")):
