@@ -3,6 +3,7 @@
 import inspect
 import linecache
 import re
+import threading
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -13,12 +14,26 @@ import numpy as np
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = {_PACKAGE, Path(numba.__file__).parent, Path(np.__file__).parent}
+_PLAIN_PYTHON = "code that Numba cannot compile, such as SciPy's, runs under @smc.vectorized_model"
 
 
 class ModelError(ValueError):
     """A model cannot be run as it is written, or not by the method asked for."""
 
     __module__ = "streamsmc"
+
+
+class LoopFailure(ModelError):
+    """What compiled code raises when a loop fails. It becomes the error that the loop `left`.
+
+    An exception cannot cross the C call between them.
+    """
+
+    left = threading.local()
+
+    def __init__(self) -> None:
+        usual = ModelError("the model raised an error while it ran, such as an index out of range")
+        raise vars(self.left).pop("error", usual)
 
 
 def mistake(method: Callable, problem: str, place: tuple[str, int] | None = None) -> ModelError:
@@ -35,7 +50,8 @@ def from_exception(method: Callable, error: Exception) -> ModelError:
     frames = traceback.extract_tb(error.__traceback__)
     places = [(frame.filename, frame.lineno or 0) for frame in frames if _is_users(frame.filename)]
     kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-    return mistake(method, f"{kind}{error}", places[-1] if places else None)
+    advice = f"; {_PLAIN_PYTHON}" if re.match(r"gives a \w+_frozen", str(error)) else ""
+    return mistake(method, f"{kind}{error}{advice}", places[-1] if places else None)
 
 
 def from_compiler(method: Callable, error: Any) -> ModelError:
@@ -44,16 +60,19 @@ def from_compiler(method: Callable, error: Any) -> ModelError:
     cause = re.split(r"Failed in nopython mode pipeline \(step: [^)]*\)", report)[-1]
     found = re.findall(r'File "([^"]+)", line (\d+)', cause)
     places = [(file, int(line)) for file, line in found if _is_users(file)]
-    reason = cause.strip().splitlines()[0]
+    reason = next(iter(cause.strip().splitlines()), "it uses something that Numba does not know")
     if "nify" in reason:
         reason = "every branch must give the same kind of value, or the same kind of distribution"
     elif call := re.search(r"No implementation of function.*\s+>>> (.*)", cause):
         specific = re.search(r"raised a specific error:\s+TypingError: (.*)", cause)
         reason = specific[1] if specific else f"{call[1]} is not available in a model"
     reason = re.sub(r"\[[\da-f]{16}\]", "", reason)  # the digest in a record type's name
-    return mistake(method, f"cannot be compiled: {reason}", places[0] if places else None)
+    reason = re.sub(r"\.? Raised from .*", "", reason)
+    problem = f"cannot be compiled: {reason}; {_PLAIN_PYTHON}"
+    return mistake(method, problem, places[0] if places else None)
 
 
 def _is_users(file: str) -> bool:
     folders = set(Path(file).absolute().parents)
-    return _PACKAGE / "models" in folders or not (folders & _LIBRARIES or file == "<string>")
+    in_library = folders & _LIBRARIES or any(folder.name == "scipy" for folder in folders)
+    return _PACKAGE / "models" in folders or not (in_library or file == "<string>")

@@ -13,7 +13,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
@@ -22,7 +21,7 @@ from streamsmc.math.llvm_passes import ModelCompiler, widen
 from streamsmc.math.random import generator
 from streamsmc.modeling import laws
 from streamsmc.modeling.columns import store
-from streamsmc.modeling.errors import ModelError, from_compiler
+from streamsmc.modeling.errors import LoopFailure, from_compiler
 from streamsmc.modeling.laws import draw, peak
 from streamsmc.modeling.records import RecordType
 
@@ -193,7 +192,7 @@ def compile_loop(
     compiled._cache = open_cache(loop, name, stamp, types_key)
     try:
         compiled.compile()
-    except (NumbaError, UnsupportedBytecodeError) as error:
+    except Exception as error:  # for some of what it cannot compile, Numba only fails an assertion
         raise from_compiler(blame(error) if blame else method, error) from None
     return compiled
 
@@ -223,4 +222,4 @@ def run(
 ) -> None:
     """Run the loop at `address` over `len(out)` particles."""
     if not _call(address, (parameters, step, given, values, out), len(out), key):
-        raise ModelError("the model raised an error while it ran, such as an index out of range")
+        raise LoopFailure
