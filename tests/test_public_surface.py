@@ -53,11 +53,14 @@ def signature(path, value):
                 yield f"{path}({place}: {name})"
 
 
-def flags():
-    context = click.Context(main)
-    for name in main.list_commands(context):
-        for parameter in main.get_command(context, name).params:
-            yield from (f"command {name} {flag}" for flag in parameter.opts)
+def flags(group=main, prefix="command"):
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command = group.get_command(context, name)
+        for parameter in command.params:
+            yield from (f"{prefix} {name} {flag}" for flag in parameter.opts)
+        if isinstance(command, click.Group):
+            yield from flags(command, f"{prefix} {name}")
 
 
 def keys(prefix, section):

@@ -20,6 +20,9 @@ from prometheus_client import Gauge
 
 from streamsmc.core.reliability import AccuracyWarning
 from streamsmc.daemon.config import Config
+from streamsmc.daemon.control import channel
+from streamsmc.daemon.control.desk import Desk
+from streamsmc.daemon.control.requests import Request, Row
 from streamsmc.daemon.intake.decoder import Decoder, Takes
 from streamsmc.daemon.intake.stage import Intake
 from streamsmc.daemon.journal.store import Changes, Store
@@ -68,6 +71,8 @@ class Daemon:
         self._scheduler = scheduler = Scheduler(config, store, link.outbox, metrics, crashes)
         decoder = Decoder(config, pipelines, store, metrics, takes)
         self._intake = Intake(config, link, decoder, store, scheduler, metrics)
+        self._desk = Desk(config, store, link, decoder, self._intake, scheduler)
+        self._is_shard = share is not None  # Then the driver keeps the socket for requests.
         self._streams = decoder.streams
         for stream, saved in decoder.resume(store):
             scheduler.resume(stream, saved)
@@ -86,10 +91,17 @@ class Daemon:
         ]
         return [text for text in found if text]
 
+    async def handle(self, request: Request) -> list[Row]:
+        """An operator's request."""
+        return await self._desk.handle(request)
+
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set, or a stage fails."""
         intake = asyncio.create_task(self._intake.run())
-        jobs = (self._link.run(), self._estimate(), until_stopped(stop, self.broker_lives))
+        jobs = [self._link.run(), self._estimate(), until_stopped(stop, self.broker_lives)]
+        jobs.append(self._desk.forget_the_silent())
+        if not self._is_shard:
+            jobs.append(channel.serve(self._store.directory, self.handle))
         others = [asyncio.create_task(job) for job in jobs]
         try:
             ended, _ = await asyncio.wait([intake, *others], return_when=asyncio.FIRST_COMPLETED)

@@ -23,6 +23,7 @@ from ray.exceptions import RayActorError, RayError
 from streamsmc.daemon import logs
 from streamsmc.daemon.cluster.driver import POLL_SECONDS, STOP_SECONDS
 from streamsmc.daemon.cluster.member import Answer, Member, Orders
+from streamsmc.daemon.control.requests import Request, Row
 
 _HELD_LINES = 1000
 _CONNECT_SECONDS = 10
@@ -113,6 +114,9 @@ class Actor:
 
     async def fetch(self, path: str) -> Answer | None:
         return await _answer(self._actor.call, "fetch", path)
+
+    async def handle(self, request: Request) -> list[Row] | str | None:
+        return await _answer(self._actor.call, "handle", request)
 
 
 async def _answer(method: Any, *arguments: Any) -> Any:

@@ -14,6 +14,8 @@ from streamsmc.daemon.cluster.layout import Layout, Split
 from streamsmc.daemon.cluster.member import Answer, Orders, orders
 from streamsmc.daemon.cluster.moving import tidy
 from streamsmc.daemon.config import Config
+from streamsmc.daemon.control import channel
+from streamsmc.daemon.control.requests import Request, Row
 from streamsmc.daemon.journal.store import DATABASE
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.monitoring.serving import serving
@@ -38,6 +40,8 @@ class Handle(Protocol):
     async def obstacles(self) -> list[str]: ...
 
     async def fetch(self, path: str) -> Answer | None: ...
+
+    async def handle(self, request: Request) -> list[Row] | str | None: ...
 
 
 def prepare(config: Config, count: int | None, split: Split | None) -> tuple[Layout, list[Orders]]:
@@ -69,6 +73,25 @@ class Driver:
                 return await asyncio.wait_for(self._shards[number].fetch(path), _ANSWER_SECONDS)
         return None
 
+    async def handle(self, request: Request) -> list[Row]:
+        """An operator's request, which each shard carries out for its own streams."""
+        if [_SILENT] in self._obstacles:
+            raise OSError(f"shard {self._obstacles.index([_SILENT])} {_SILENT}")
+        rows: list[Row] = []
+        for number, shard in enumerate(self._shards):
+            found = None
+            try:
+                while found is None:
+                    found = await asyncio.wait_for(shard.handle(request), 6 * _ANSWER_SECONDS)
+            except (ConnectionError, TimeoutError):
+                found = _SILENT
+            if isinstance(found, str):
+                raise OSError(
+                    f"shard {number}: {found}" + "; those before it are done" * bool(rows)
+                )
+            rows += found
+        return rows
+
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop` is set, or a shard says that it cannot go on."""
         config = self._config
@@ -86,6 +109,7 @@ class Driver:
         numbers = range(len(self._shards))
         runs = [asyncio.create_task(self._run(number)) for number in numbers]
         jobs = [until_stopped(stop, broker_lives), *map(self._watch, numbers)]
+        jobs.append(channel.serve(self._config.state.directory, self.handle))
         if self._config.topics.status:
             jobs.append(self._announce(self._config.topics.status))
         others = [asyncio.create_task(job) for job in jobs]

@@ -21,6 +21,7 @@ from streamsmc.daemon.mqtt.connection import new_client_id
 
 VERSION = 1
 FILE = "shards.json"
+RESTORING = "restoring"  # It is there while the directory holds parts of two states.
 
 Split = Literal["hash", "filter"]
 
@@ -142,6 +143,10 @@ class Layout(BaseModel):
     @classmethod
     def load(cls, directory: Path) -> "Layout":
         path = directory / FILE
+        if (directory / RESTORING).exists():
+            raise OSError(
+                f"a restore to {directory} was cut short; run streamsmc state restore again"
+            )
         try:
             table = orjson.loads(path.read_bytes())
             if (version := table["version"]) != VERSION:
@@ -157,7 +162,7 @@ class Layout(BaseModel):
     def save(self, directory: Path) -> None:
         """Returns once it is on the disk itself, as are the names of the folders beside it."""
         path, draft = directory / FILE, directory / f"{FILE}.new"
-        _sync(directory)
+        sync(directory)
         if self.shards or self.leftovers:
             with draft.open("w", encoding="utf-8") as file:
                 print(self.model_dump_json(indent=2), file=file, flush=True)
@@ -165,12 +170,13 @@ class Layout(BaseModel):
             draft.replace(path)
         else:
             path.unlink(missing_ok=True)
-        _sync(directory)
+        sync(directory)
 
 
-def _sync(directory: Path) -> None:
+def sync(path: Path) -> None:
+    """Put a file, or the names in a folder, on the disk itself."""
     if os.name == "posix":
-        descriptor = os.open(directory, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

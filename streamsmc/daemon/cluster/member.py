@@ -12,6 +12,7 @@ import aiohttp
 from streamsmc.daemon.assembly import Daemon, assemble
 from streamsmc.daemon.cluster.layout import FILE, Layout, Shard
 from streamsmc.daemon.config import Config, Http
+from streamsmc.daemon.control.requests import Request, Row
 from streamsmc.daemon.journal.locks import InUse, locked
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.monitoring.serving import serving
@@ -56,6 +57,7 @@ class Member:
         self._daemon: Daemon | None = None
         self._waiting_for = "starting"
         self._port = 0
+        self._requests: dict[str, asyncio.Task[list[Row]]] = {}  # By ticket.
 
     async def run(self) -> str | None:
         """Until `stop` is called. Returns the reason if it cannot go on."""
@@ -90,6 +92,17 @@ class Member:
                     }
                     return Answer(got.status, await got.read(), headers)
         return None
+
+    async def handle(self, request: Request) -> list[Row] | str | None:
+        """Its rows or its error. No call may take long, so with None it must be asked again."""
+        if request.ticket not in self._requests:
+            if not self._daemon:
+                return self._waiting_for
+            self._requests[request.ticket] = asyncio.create_task(self._daemon.handle(request))
+        if not (await asyncio.wait([self._requests[request.ticket]], timeout=0.1))[0]:
+            return None
+        task = self._requests.pop(request.ticket)
+        return str(error) if (error := task.exception()) else task.result()
 
     def _build(self) -> list[Pipeline]:
         self._check_layout()

@@ -44,6 +44,7 @@ class State(Section):
     directory: Location = Field(Path("state"), validate_default=True)
     snapshot_every: Count = 1000
     park_after: Seconds = 3600
+    forget_after: Seconds | None = Field(None, ge=1)
 
 
 class Limits(Section):

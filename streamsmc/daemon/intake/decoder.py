@@ -15,7 +15,7 @@ from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline, Stream
-from streamsmc.daemon.pipelines.streams import Streams
+from streamsmc.daemon.pipelines.streams import Address, Streams
 from streamsmc.daemon.scheduling.scheduler import Journaled
 from streamsmc.formats import messages, payloads
 
@@ -96,6 +96,17 @@ class Decoder:
         else:
             batch.added[stream] = Journaled([entry], position, weight, len(sealed))
         return weight
+
+    def position_of(self, stream: Stream) -> int:
+        """That of its last entry."""
+        return self._positions.get(stream, 0)
+
+    def remove(self, stream: Stream, address: Address) -> None:
+        self.streams.remove(address)
+        self.silences.remove(stream)
+        self._positions.pop(stream, None)
+        self._units.pop(stream.id, None)
+        self._routes.pop(address[1], None)
 
     def _route(self, topic: str) -> list[Pipeline]:
         matching = [p for p in self._pipelines if p.filter.match(topic) is not None]

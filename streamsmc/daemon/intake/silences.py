@@ -40,6 +40,10 @@ class Silences:
         if arrival + watch.timeout < watch.alarm:
             self._set_alarm(watch, arrival + watch.timeout)
 
+    def remove(self, stream: Stream) -> None:
+        if watch := self._watches.pop(stream, None):
+            watch.alarm = math.inf
+
     def take_quiet(self, now: float, since: float) -> list[Stream]:
         """The streams whose timeout has passed. Silence before `since` does not count."""
         quiet = []

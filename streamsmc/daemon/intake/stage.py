@@ -1,9 +1,11 @@
 """Decode, write to disk, and only then acknowledge. What the timers decide goes the same way."""
 
 import asyncio
+import contextlib
 import math
 import sqlite3
 import time
+from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from streamsmc.daemon.config import Config
@@ -14,6 +16,8 @@ from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import acknowledge
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt.link import Link
+from streamsmc.daemon.pipelines.base import Stream
+from streamsmc.daemon.pipelines.streams import Address
 from streamsmc.daemon.scheduling.scheduler import Scheduler
 
 _TICK_SECONDS = 0.25
@@ -39,6 +43,8 @@ class Intake:
         self._limits, self._link, self._decoder = config.limits, link, decoder
         self._store, self._scheduler, self._metrics = store, scheduler, metrics
         self._thread = ThreadPoolExecutor(1, "journal")
+        self._writing = asyncio.Lock()
+        self._pauses = 0
         self._timers_due = False
         self._hearing_since = math.inf
         self._closing = False
@@ -52,12 +58,14 @@ class Intake:
             while not self._closing:
                 if not self._scheduler.snapshots_waiting:
                     await filled.wait()
-                started, count = time.monotonic(), await self._step()
+                async with self._writing:
+                    started, count = time.monotonic(), await self._step()
                 pace = _SMALL_BATCH_SECONDS if 1 < count < _SMALL_BATCH else 0
                 pace = _QUEUED_SECONDS if self._scheduler.queued else pace
                 if (rest := started + pace - time.monotonic()) > 0:
                     await asyncio.sleep(rest)
-            await self._step()
+            async with self._writing:
+                await self._step()
         finally:
             ticks.cancel()
             self._thread.shutdown()
@@ -65,6 +73,38 @@ class Intake:
     def close(self) -> None:
         self._closing = True
         self._link.inbox.filled.set()
+
+    def has_heard_for(self, seconds: float) -> bool:
+        """Whether the broker's messages have been taken for so long, without a break."""
+        return time.time() - self._hearing_since >= seconds
+
+    @contextlib.asynccontextmanager
+    async def amending(self) -> AsyncIterator[Batch]:
+        """A batch to fill, which is committed between two others. Meanwhile nothing is decoded."""
+        if self.disk_error:
+            raise OSError(self.disk_error)
+        async with self._writing:
+            if self._closing:
+                raise OSError("the daemon is stopping or reloading; run this again")
+            yield (batch := Batch([]))
+            if batch.changes and not await self._write(batch):
+                raise OSError(self.disk_error)
+            self._scheduler.accept(batch.added)
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Meanwhile QoS 1 messages wait, unacknowledged, and so do the timers."""
+        self._pauses += 1
+        try:
+            yield
+        finally:
+            self._pauses -= 1
+            self._link.inbox.filled.set()
+
+    def remove(self, stream: Stream, address: Address) -> None:
+        """Call it while `amending` a batch that deletes the stream from the store."""
+        self._decoder.remove(stream, address)
+        self._scheduler.remove(stream)
 
     async def _tick(self) -> None:
         while True:
@@ -78,9 +118,10 @@ class Intake:
         hold = scheduler.backlog >= self._limits.backlog
         if hold:
             log.warning("overloaded: QoS 1 messages wait at the broker; see limits.backlog")
-        batch = Batch(link.inbox.take(hold=hold), scheduler.backlog, scheduler.backlog_of)
+        messages = link.inbox.take(hold=hold or self._pauses > 0)
+        batch = Batch(messages, scheduler.backlog, scheduler.backlog_of)
         tick, self._timers_due = self._timers_due, False
-        if tick:
+        if tick and not self._pauses:
             self._fire_timers(batch, hearing=link.subscribed and not hold)
         if tick or scheduler.snapshots_waiting or self._closing:
             scheduler.checkpoint(batch.changes)

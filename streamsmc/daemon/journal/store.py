@@ -159,11 +159,11 @@ class Store:
         return self._reader.execute(query, (stream,)).fetchall()
 
     @contextlib.contextmanager
-    def frozen(self) -> Iterator[None]:
+    def frozen(self) -> Iterator[sqlite3.Connection]:
         """This thread's reads see one moment, whatever is trimmed meanwhile."""
         with self._reader as reader:
             reader.execute("BEGIN")
-            yield
+            yield reader
 
     def commit(self, changes: Changes) -> None:
         """Returns once the changes are on the disk itself."""

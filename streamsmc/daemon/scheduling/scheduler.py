@@ -145,6 +145,15 @@ class Scheduler:
                 self._wake(slot)
         self.dispatch()
 
+    def remove(self, stream: Stream) -> None:
+        """It gets no more turns, and nothing more of it is stored, whatever is under way."""
+        if slot := self._slots.pop(stream, None):
+            self.backlog -= slot.backlog
+            self._unload(slot)
+        self._deadlines.pop(stream, None)
+        self._unsaved.published.pop(stream.id, None)
+        self._unsaved.snapshots.pop(stream.id, None)
+
     def take_due(self, now: float) -> list[Stream]:
         """The streams whose held readings have waited long enough."""
         due = [s for s, at in self._deadlines.items() if at <= now and not self._slots[s].busy]
@@ -197,8 +206,7 @@ class Scheduler:
             self._workers.under_way[turn] += 1
             if self._workers.under_way[turn] > _STUCK_TICKS and len(turn.jobs) > 1:
                 self._workers.abandon(turn)
-                for job in turn.jobs:
-                    slot = self._slots[job.stream]
+                for slot in filter(None, [self._slots.get(job.stream) for job in turn.jobs]):
                     self._unload(slot)
                     slot.own_lane = _Lane()
                     self._wake(slot)
@@ -207,7 +215,7 @@ class Scheduler:
     def _job(self, slot: _Slot, room: int, now: float) -> Job | None:
         stream, entries = slot.stream, slot.fresh
         if slot.runner is None:
-            if self._closing:
+            if self._closing or stream not in self._slots:
                 return None
             slot.runner, slot.parking = Runner(), self.residency.full
             self.residency.add(stream, now)
@@ -227,14 +235,15 @@ class Scheduler:
         return job
 
     def _finish(self, turn: Turn) -> None:
-        jobs, first = turn.jobs, self._slots[turn.jobs[0].stream]
+        jobs, first = turn.jobs, self._slots.get(turn.jobs[0].stream) or _Slot(turn.jobs[0].stream)
         processor, slow = first.stream.processor, turn.seconds > _SLOW_SECONDS
         if turn.readings:
             fitting = int(TURN_SECONDS * turn.readings / (turn.seconds + 1e-9))
             lane = first.own_lane or self._shared_lanes[processor]
             lane.allowance = max(1, min(fitting, _MOST_READINGS))
         for job in jobs:
-            slot = self._slots[job.stream]
+            if (slot := self._slots.get(job.stream)) is None:
+                continue
             if slow or job.error:
                 slot.own_lane = slot.own_lane or _Lane()
             elif slot.own_lane and processor.batches and job.done >= slot.inherited:
@@ -287,7 +296,7 @@ class Scheduler:
     def _delivered(self, turn: Turn) -> None:
         unsaved = self._unsaved
         for job in turn.jobs:
-            if job.caught_up and not job.error:
+            if job.caught_up and not job.error and job.stream in self._slots:
                 unsaved.published[job.stream.id] = job.done
                 if job.snapshot is not None:
                     unsaved.snapshots[job.stream.id] = job.done, job.snapshot
