@@ -1,4 +1,4 @@
-"""Which changes to a config, or to the defaults, let a stored stream go on."""
+"""Which changes to a config, or to the defaults, let a stored stream go on as it was."""
 
 import contextlib
 import sqlite3
@@ -22,14 +22,14 @@ LEVEL = {"subscribe": "in/+", "model": "level"}
 
 
 def start(folder, **pipelines):
-    """The streams that were resumed. If none was, each pipeline gets one."""
+    """The streams that go on as they were. If there is none at all, each pipeline gets one."""
     streams = Streams(kinds.build(validate(Config, {"pipelines": pipelines})), 10)
     with contextlib.closing(Store(folder)) as store:
         resumed, changes = [stream for stream, _ in streams.resume(store)], Changes()
         for name in () if resumed else pipelines:
             streams.create((name, "in/a", "", ""), changes)
         store.commit(changes)
-    return resumed
+    return [stream for stream in resumed if not stream.eras]
 
 
 def format_1(folder, script=""):
@@ -47,13 +47,13 @@ def format_1(folder, script=""):
         ({"interval": False}, False),
         ({"params": {"noise": 7.0}}, False),
         ({"value": "v"}, False),
+        ({"every": 5}, False),
     ],
     ids=str,
 )
-def test_only_a_change_of_meaning_starts_a_stream_afresh(tmp_path, change, goes_on):
+def test_only_a_change_of_meaning_ends_an_era(tmp_path, change, goes_on):
     start(tmp_path, main=LEVEL)
     assert bool(start(tmp_path, main=LEVEL | change)) == goes_on
-    assert [stream.id for stream in start(tmp_path, main=LEVEL)] == [1]
 
 
 def test_a_stream_keeps_the_default_that_it_was_stored_under(tmp_path, monkeypatch):

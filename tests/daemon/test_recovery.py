@@ -119,26 +119,11 @@ def test_a_full_disk_stops_acknowledgements_until_there_is_room(mosquitto, daemo
         expect(client, "out/a/smoothed", library(*feed))
 
 
-def test_state_of_another_config_is_kept_and_not_loaded(broker, client, daemons):
-    times, values = series(40)
-    original = daemons(broker.url).start()
-    client.publish("in/a", *payloads(times, values)[:20])
-    client.wait("out/a/filtered", 20)
-
+def test_a_second_daemon_is_kept_out(broker, daemons):
+    daemons(broker.url).start()
     rival = daemons(broker.url).launch()
     assert rival.wait() == 1
     assert "another daemon is using" in rival.log
-    original.stop()
-
-    changed = daemons(broker.url, {"lag": 2, "publish": "out/new/{1}"}).start()
-    client.publish("in/a", *payloads(*series(10, 1)))
-    expect(client, "out/new/a/smoothed", library(*series(10, 1), lag=2))
-    changed.stop()
-    assert "does not match this model and config" in changed.log
-
-    original.start()
-    client.publish("in/a", *payloads(times, values)[20:])
-    expect(client, "out/a/smoothed", library(times, values))
 
 
 def test_state_in_format_1_is_resumed_and_a_newer_format_refused(broker, client, daemons):

@@ -1,8 +1,8 @@
 """The keys that every kind of pipeline has."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import PrivateAttr, field_validator
 
 from streamsmc.daemon.config import topics
 from streamsmc.daemon.config.settings import Seconds, Section
@@ -14,6 +14,12 @@ class StreamConfig(Section):
     publish: str = "smooth/{stream}"
     timeout: Seconds | Literal["auto", "never"] = "auto"
     encoding: Encoding = "msgpack"
+    _written: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def written(self) -> dict[str, Any]:
+        """The table as the user gave it. The state keeps it, for when the config changes."""
+        return self._written
 
     @field_validator("subscribe")
     @classmethod

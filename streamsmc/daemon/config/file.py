@@ -72,6 +72,12 @@ AUDIO: dict[str, type[AudioConfig]] = {"beats": BeatsConfig, "denoise": DenoiseC
 
 
 def _pipeline(table: Any) -> PipelineConfig | AudioConfig | OnsetsConfig:
+    config = _of_its_kind(table)
+    config._written = table
+    return config
+
+
+def _of_its_kind(table: Any) -> PipelineConfig | AudioConfig | OnsetsConfig:
     if isinstance(table, dict) and "onsets" in table:
         return validate(OnsetsConfig, table)
     if not (isinstance(table, dict) and "audio" in table):

@@ -52,7 +52,7 @@ class Decoder:
     ) -> None:
         self._limits, self._dead_letter = config.limits, config.topics.dead_letter
         self._pipelines, self._metrics, self._takes = pipelines, metrics, takes
-        self._is_own = _own_topics(config, pipelines)
+        self._config, self._is_own = config, _own_topics(config, pipelines)
         self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
         self._routes: dict[str, list[Pipeline]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
@@ -62,6 +62,8 @@ class Decoder:
 
     def resume(self, store: Store) -> list[tuple[Stream, Saved]]:
         resumed = self.streams.resume(store)
+        finishing = {era.stream.processor.pipeline for stream, _ in resumed for era in stream.eras}
+        self._is_own = _own_topics(self._config, [*self._pipelines, *finishing])
         for stream, saved in resumed:
             self._positions[stream] = saved.last
             if not saved.flushed:

@@ -32,6 +32,12 @@ def _work_in_batches(database: sqlite3.Connection) -> None:
     database.executemany("REPLACE INTO receipts VALUES (?, ?)", rows)
     database.execute("CREATE TABLE recipes (fingerprint TEXT PRIMARY KEY, recipe TEXT)")
     database.execute("CREATE TABLE recent AS SELECT * FROM journal WHERE 0")
+    for table in (  # For changes of the config; see pipelines/resumption.py.
+        "configs (pipeline TEXT, fingerprint TEXT, config TEXT, UNIQUE (pipeline, fingerprint))",
+        "eras (stream INTEGER, through INTEGER, pipeline TEXT, fingerprint TEXT, config TEXT, "
+        "carries INTEGER, UNIQUE (stream, through))",
+    ):
+        database.execute(f"CREATE TABLE {table}")
     database.execute("CREATE TABLE notes (stream INTEGER, kind TEXT, note, UNIQUE (stream, kind))")
 
 

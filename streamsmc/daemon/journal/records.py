@@ -12,6 +12,7 @@ class Kind(IntEnum):
     READINGS = 0
     RELEASE = 1  # Readings held for ordering have waited long enough.
     FLUSH = 2  # The stream has gone quiet.
+    FINISH = 3  # The last entry under settings that the config has since changed. It flushes too.
 
 
 class Entry(NamedTuple):

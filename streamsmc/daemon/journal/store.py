@@ -23,6 +23,7 @@ from streamsmc.daemon.journal import migrations, receipts
 from streamsmc.daemon.journal.records import Kind
 
 DATABASE = "state.db"
+CRASHED = "crashed"  # The fingerprint of a stream that is never to be loaded again.
 ANNOUNCED = "announced"  # The kind of note that outlives its stream, until that is withdrawn.
 _MOST_RECENT = 4096  # Entries, which every read of a stream's journal goes through.
 _SMALL_BYTES = 256
@@ -45,9 +46,15 @@ _OF_A_STREAM = {
     "streams": "id",
     "journal": "stream",
     "snapshots": "stream",
+    "eras": "stream",
     "damaged_snapshots": "stream",
     "notes": "stream",
 }
+_PAST_ERAS = """
+SELECT stream, max(through) FROM eras
+WHERE through <= (SELECT max(position) FROM snapshots WHERE snapshots.stream = eras.stream)
+GROUP BY stream
+"""
 _PUBLISHED = "ON CONFLICT (id) DO UPDATE SET published = excluded.published"
 # Of some streams, the rows of a table that lie before the older of the two newest snapshots.
 _TRIM = """
@@ -77,7 +84,18 @@ class Saved(NamedTuple):
 
     @property
     def flushed(self) -> bool:
-        return self.last_kind in (None, Kind.FLUSH)
+        return self.last_kind in (None, Kind.FLUSH, Kind.FINISH)
+
+
+class SavedEra(NamedTuple):
+    """A stretch of a stream's journal that was written under an earlier config."""
+
+    stream: int
+    through: int  # The position of its FINISH entry.
+    pipeline: str
+    fingerprint: str
+    config: str  # The pipeline's table, as JSON.
+    carries: bool  # Whether the readings after it are of the same quantity.
 
 
 @dataclass
@@ -91,6 +109,8 @@ class Changes:
     )  # As in `journal`.
     receipts: list[tuple[int, bytes]] = field(default_factory=list)
     recipes: dict[str, str] = field(default_factory=dict)  # By fingerprint.
+    configs: dict[tuple[str, str], str] = field(default_factory=dict)  # As `Store.configs`.
+    eras: list[SavedEra] = field(default_factory=list)
     published: dict[int, int] = field(default_factory=dict)
     damaged: list[tuple[int, int]] = field(default_factory=list)
     snapshots: dict[int, tuple[int, bytes]] = field(default_factory=dict)
@@ -135,7 +155,7 @@ class Store:
 
     def retire(self, stream: int) -> str:
         """Keep a stream's state, but never load it again. Returns its topic."""
-        self._writer.execute("UPDATE streams SET fingerprint = 'crashed' WHERE id = ?", (stream,))
+        self._writer.execute("UPDATE streams SET fingerprint = ? WHERE id = ?", (CRASHED, stream))
         return next((saved.topic for saved in self.streams() if saved.id == stream), "")
 
     def recipes(self) -> dict[str, str]:
@@ -145,6 +165,22 @@ class Store:
     def notes(self, kind: str) -> dict[int, str]:
         """What a stage keeps of each stream beside its journal. To store None removes a note."""
         return dict(self._writer.execute("SELECT stream, note FROM notes WHERE kind = ?", [kind]))
+
+    def configs(self) -> dict[tuple[str, str], str]:
+        """By pipeline and fingerprint, the latest table that their streams ran under, as JSON."""
+        return {row[:2]: row[2] for row in self._writer.execute("SELECT * FROM configs")}
+
+    def eras(self) -> list[SavedEra]:
+        """In order. Those that have a snapshot after them are over, and are deleted first."""
+        if past := self._writer.execute(_PAST_ERAS).fetchall():
+            with self._writer as writer:
+                writer.execute("BEGIN IMMEDIATE")
+                writer.executemany("DELETE FROM eras WHERE stream = ? AND through <= ?", past)
+                for table in ("snapshots", "journal"):
+                    writer.executemany(
+                        f"DELETE FROM {table} WHERE stream = ? AND position < ?", past
+                    )
+        return [SavedEra(*row) for row in self._writer.execute("SELECT * FROM eras ORDER BY 1, 2")]
 
     def stored_receipts(self) -> list[receipts.Row]:
         return self._writer.execute("SELECT serial, batch FROM receipts ORDER BY 1").fetchall()
@@ -177,6 +213,7 @@ class Store:
         """Copy these streams from another store, with all that it holds of them, under new ids."""
         source._settle()
         self._insert("REPLACE INTO recipes", list(source.recipes().items()))
+        self._insert("REPLACE INTO configs", [(*k, v) for k, v in source.configs().items()])
         [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
         for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
             with self._writer as writer:
@@ -189,6 +226,8 @@ class Store:
             writer.execute("BEGIN IMMEDIATE")
             self._insert("REPLACE INTO settings", list(changes.settings.items()))
             self._insert("REPLACE INTO recipes", list(changes.recipes.items()))
+            self._insert("REPLACE INTO configs", [(*k, v) for k, v in changes.configs.items()])
+            self._insert("REPLACE INTO eras", changes.eras)
             self._insert("REPLACE INTO streams", [saved[:7] for saved in changes.streams])
             self._append(changes.entries, settle=bool(changes.published or changes.snapshots))
             self._insert("REPLACE INTO receipts", changes.receipts)

@@ -87,6 +87,8 @@ class _Replica:
         return about | {"tables": tables}
 
     def _fetch(self, position: int) -> Estimator:
+        if self._stream.after(self._read) is not self._stream.after(position):
+            self._estimator = None  # The settings have changed since.
         if self._estimator and not self._rows and position > self._read:
             rows = self._store.entries(self._stream.id, self._read, position).fetchall()
             if len(rows) < position - self._read:  # The journal has been trimmed past us.

@@ -43,7 +43,9 @@ class Metrics:
         self.snapshot_time = time.time()
         age = family(Gauge, "snapshot_age_seconds", "Time since the last snapshot, or the start.")
         age.set_function(lambda: time.time() - self.snapshot_time)
-        self._pipelines = {p: _PipelineMetrics(self, p.name, p.outputs) for p in pipelines}
+        self._pipelines: dict[tuple[str, tuple[str, ...]], _PipelineMetrics] = {}
+        for pipeline in pipelines:
+            self.of(pipeline)
         self.means = family(
             Gauge,
             "estimate",
@@ -64,7 +66,10 @@ class Metrics:
         return self._families[name]
 
     def of(self, pipeline: Pipeline) -> "_PipelineMetrics":
-        return self._pipelines[pipeline]
+        """A pipeline keeps its series when the config changes."""
+        if (key := (pipeline.name, pipeline.outputs)) not in self._pipelines:
+            self._pipelines[key] = _PipelineMetrics(self, *key)
+        return self._pipelines[key]
 
 
 class _PipelineMetrics:

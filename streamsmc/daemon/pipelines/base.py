@@ -47,6 +47,23 @@ class Stream:
     name: str
     prefix: str  # The topic under which its estimates go.
     processor: "Processor"
+    eras: tuple["Era", ...] = ()  # In order, if the config has changed.
+
+    def era_after(self, position: int) -> "Era | None":
+        """That of the entries which follow a position, unless they are of the present config."""
+        return next((era for era in self.eras if position < era.through), None)
+
+    def after(self, position: int) -> "Stream":
+        """The stream under the settings of those entries, and of a snapshot at that position."""
+        return era.stream if (era := self.era_after(position)) else self
+
+
+class Era(NamedTuple):
+    """The entries of a stream, up to a FINISH entry, that an earlier config is to estimate."""
+
+    through: int
+    stream: Stream  # As that config had it.
+    carries: bool  # Whether the readings after it are of the same quantity.
 
 
 def _counts() -> defaultdict[str, int]:
@@ -100,6 +117,12 @@ class Estimator(Protocol):
 
     def restore(self, data: bytes) -> None: ...
 
+    def salvage(self, data: bytes) -> None:
+        """In place of `restore`, where the model has changed: go on at the right index."""
+
+    def succeed(self, former: Any, carries: bool) -> None:
+        """Go on from an estimator with other settings, which has finished; see `Era`."""
+
 
 class Task(NamedTuple):
     stream: Stream
@@ -143,6 +166,10 @@ class Processor(ABC):
     def write(self, task: Task, progress: Progress, outcome: Outcome) -> None:
         """Add the messages of one stream's progress."""
 
+    @abstractmethod
+    def reads(self, entry: Entry) -> bool:
+        """Whether an entry of readings has the shape that its estimators take."""
+
     def run(self, tasks: Sequence[Task], outcome: Outcome) -> None:
         for task in tasks:
             progress = Progress(outcome.tally)
@@ -182,6 +209,12 @@ class Pipeline(ABC):
     @abstractmethod
     def format_1_recipes(self, field: str) -> dict[str, Recipe]:
         """The fingerprints that format 1 gave these settings, and the recipe that each meant."""
+
+    def format_1_table(
+        self, field: str, fingerprint: str, snapshot: bytes | None
+    ) -> tuple[dict[str, Any] | None, bool]:
+        """The keys that a stream of format 1 had in place of these, and whether that is certain."""
+        return None, False
 
     @abstractmethod
     def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> Processor: ...

@@ -13,7 +13,7 @@ from streamsmc.daemon.journal.records import Entry, Row
 from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.pipelines.base import Estimator, Outcome, Progress, Stream, Task
-from streamsmc.daemon.pipelines.recovery import open_entries, recover, take
+from streamsmc.daemon.pipelines.recovery import open_entries, recover, successor, take
 
 TURN_SECONDS = 0.025  # Of work. Then it is the turn of other streams.
 _READINGS_PER_ENTRY = 64  # With larger batches than this, snapshots come more often.
@@ -73,21 +73,29 @@ class Turn:
                     self._catch_up(job, store)
                     if runner.replay:
                         continue
+                stream = self._confine(job) if job.stream.eras else job.stream
                 entries = job.entries or self._read(job, store)
             except Exception as error:
                 job.error = error
                 continue
             ready.append(job)
             if entries:
-                tasks.append(Task(job.stream, runner.estimator, entries))
+                tasks.append(Task(stream, runner.estimator, entries))
         if tasks:
             began, self.arrival = time.thread_time(), min([task[2][0][1] for task in tasks])
             tasks[0].stream.processor.run(tasks, self.outcome)
             self.seconds += time.thread_time() - began
+        broken = bool(self.outcome.broken)
         for job in ready:
-            job.error = self.outcome.broken.get(job.stream)
+            job.error = self.outcome.broken.get(job.stream.after(job.done)) if broken else None
             if job.error is None:
                 self._conclude(job)
+
+    def _confine(self, job: Job) -> Stream:
+        """Stop at the end of an era. Its entries are from an earlier run, so the job is alone."""
+        if era := job.stream.era_after(job.done):
+            job.through, job.entries = min(job.through, era.through), None
+        return job.stream.after(job.done)
 
     def _read(self, job: Job, store: Store) -> list[Entry]:
         if job.done == job.through:
@@ -103,6 +111,11 @@ class Turn:
         runner.count(job.through - job.done, job.weight)
         self.readings += job.weight
         try:
+            era = job.stream.era_after(job.done) if job.stream.eras else None
+            if era and era.through == job.through:
+                options = {"isolate_failures": runner.isolate_failures}
+                estimator = runner.estimator = successor(job.stream, era, estimator, **options)
+                runner.unsaved = float("inf")
             if runner.unsaved >= self.snapshot_every or runner.unsaved_readings > job.replay_limit:
                 job.snapshot, runner.unsaved, runner.unsaved_readings = estimator.snapshot(), 0, 0
             job.done, job.deadline, job.caught_up = job.through, estimator.deadline, True
@@ -131,6 +144,9 @@ class Turn:
                 "stream falls back to the one before",
                 *(stream.name, position, reason),
             )
+        if found.salvaged:
+            log.warning("%r goes on from its latest readings, as %s", stream.name, found.salvaged)
+            runner.unsaved = float("inf")
         runner.replay = deque(found.rows) if found.rows else None
         if len(found.rows) < job.done - found.position:
             log.error(

@@ -68,6 +68,9 @@ class AudioProcessor(EventProcessor):
         listener.hear(noise, origin)
         listener.flush(origin)
 
+    def reads(self, entry: Entry) -> bool:
+        return not entry.times
+
     def estimator(self, isolate_failures: bool = False, previews: bool = False) -> "AudioEstimator":
         return AudioEstimator(self._config, isolate_failures, previews)
 
@@ -100,6 +103,14 @@ class AudioEstimator:
             self._listener = _listener(self._config, self._rate, self._channels, self._previews)
             self._listener.restore(state["listener"])
 
+    def salvage(self, data: bytes) -> None:
+        self._timeline = Timeline(**unseal(data)["timeline"])
+
+    def succeed(self, former: "AudioEstimator", carries: bool) -> None:
+        self._timeline, self._refused = former._timeline, former._refused
+        if former._listener and former._config.identity() == self._config.identity():
+            self.restore(former.snapshot())
+
     def pending(self) -> None:
         return None
 
@@ -108,6 +119,8 @@ class AudioEstimator:
             try:
                 if entry.kind == Kind.READINGS:
                     self._take(entry, progress)
+                elif entry.kind == Kind.FINISH:
+                    self._flush(self._timeline, progress)
                 elif entry.kind == Kind.FLUSH:
                     self._timeline.paused = True
                     self._flush(self._timeline, progress)

@@ -1,5 +1,6 @@
 """Pipelines of onset events: each reading is a note or a tap, and a beat tracker takes them."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -66,7 +67,7 @@ class OnsetsPipeline(Pipeline):
     def _recipe(self, field: str, options: dict[str, Any]) -> Recipe:
         config = self.config
         source = {"onsets": config.onsets, "value": config.value, "path": config.fields.get(field)}
-        return recipe_of(config, source | options)
+        return recipe_of(config, source | options | {"records": [config.key, config.where]})
 
 
 class OnsetsProcessor(EventProcessor):
@@ -78,6 +79,9 @@ class OnsetsProcessor(EventProcessor):
 
     def compile(self) -> None:
         OnsetBeatTracker(**self._options).extend(np.arange(4) / 2)
+
+    def reads(self, entry: Entry) -> bool:
+        return len(entry.rows) == 2 * len(entry.times)
 
     def estimator(
         self, isolate_failures: bool = False, previews: bool = False
@@ -118,6 +122,15 @@ class OnsetsEstimator:
         self._tracker.restore(state["tracker"])
         self._clock = _Clock(**state["clock"])
 
+    def salvage(self, data: bytes) -> None:
+        self._clock = _Clock(**unseal(data)["clock"])
+
+    def succeed(self, former: "OnsetsEstimator", carries: bool) -> None:
+        self._clock = former._clock
+        if carries:
+            with contextlib.suppress(ValueError):  # It had other options.
+                self._tracker.restore(former._tracker.snapshot())
+
     def pending(self) -> None:
         return None
 
@@ -135,7 +148,7 @@ class OnsetsEstimator:
     def _take(self, entry: Entry, progress: Progress) -> Beats:
         clock, parts = self._clock, []
         clock.arrival = entry.arrival
-        if entry.kind == Kind.FLUSH:
+        if entry.kind in (Kind.FLUSH, Kind.FINISH):
             return self._tracker.flush()
         rows = np.frombuffer(entry.rows, "<f8").reshape(-1, 2)
         for time, (velocity, pitch) in zip(np.frombuffer(entry.times, "<f8"), rows, strict=True):

@@ -1,16 +1,21 @@
-"""One stream's ordering and smoothing: a pure function of its journal."""
+"""One stream's ordering and smoothing: a pure function of its journal.
+
+When the settings change, the stream gets a new smoother. That is run in silence over the latest
+readings, and the indices of its estimates are shifted to follow those of the old one.
+"""
 
 import contextlib
 import math
 import struct
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from streamsmc import Smoother
+from streamsmc.core import snapshots
 from streamsmc.core.batch import Member
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.screening import Screen
@@ -20,7 +25,7 @@ from streamsmc.daemon.pipelines.readings.ordering import Orderer
 from streamsmc.modeling.errors import ModelError
 
 VERSION = 1
-_READINGS, _FLUSH = Kind.READINGS.value, Kind.FLUSH.value
+_READINGS, _FLUSH, _FINISH = Kind.READINGS.value, Kind.FLUSH.value, Kind.FINISH.value
 _one_time = struct.Struct("<d").unpack
 
 
@@ -59,7 +64,10 @@ class ReadingsEstimator:
     The outcome does not depend on how the entries were grouped, so replay repeats it.
     """
 
-    __slots__ = ("_design", "_health", "isolates", "member", "orderer", "output", "smoother")
+    __slots__ = (
+        *("_design", "_health", "_learnt", "_points", "isolates", "member", "orderer", "output"),
+        *("owed", "shifts", "smoother"),
+    )
 
     _health: tuple[float, float, int]  # At the last report.
 
@@ -68,32 +76,71 @@ class ReadingsEstimator:
         self.orderer = Orderer(design.width, design.reorder)
         self.smoother = Smoother(design.model, **design.options)
         self.output: Any = None  # What its processor keeps between one message and the next.
+        self.shifts: dict[str, int] = {}  # Added to the index of filtered and smoothed estimates.
+        self.owed: Sequence[Estimates] = ()  # Final estimates that go out with the next entries.
+        self._points = 0  # That the smoother's grid has given, if it has one.
+        self._learnt: dict[str, Any] | None = None  # Parameters from a smoother before this one.
         self._attach()
 
     @property
     def deadline(self) -> float | None:
         return self.orderer.deadline
 
+    @property
+    def count(self) -> int:
+        """The stream's readings so far."""
+        return self.smoother.count + self.shifts.get("filtered", 0)
+
     def snapshot(self) -> bytes:
         parts = {"order": self.orderer.snapshot(), "smoother": self.smoother.snapshot()}
-        return seal({"version": VERSION, **parts})
+        carried = {"shifts": self.shifts, "points": self._points, "learnt": self._learnt}
+        return seal({"version": VERSION, **parts, **{k: v for k, v in carried.items() if v}})
 
     def restore(self, data: bytes) -> None:
-        state = unseal(data)
-        if state["version"] != VERSION:
-            raise ValueError(f"it has version {state['version']}, not {VERSION}")
-        self.orderer.restore(state["order"])
+        state = self._open(data)
+        self._start_from(state.get("learnt"))
         self.smoother.restore(state["smoother"])
+        self.shifts, self._points = state.get("shifts", {}), state.get("points", 0)
         self._attach()
+
+    def salvage(self, data: bytes) -> None:
+        """The readings that were pending are pending again, as missing ones if not remembered."""
+        state = self._open(data)
+        stored, shifts = snapshots.read(state["smoother"]), state.get("shifts", {})
+        history, ring = self.orderer.history(), stored.arrays["times"].tolist()
+        pending, blank = [], np.full(self._design.width, np.nan, "<f8").tobytes()
+        for index in reversed(range(stored.emitted, stored.count)):
+            time = ring[index % len(ring)]
+            while history and history[-1][0] > time:
+                history.pop()
+            pending.append(history.pop() if history and history[-1][0] == time else (time, blank))
+        self._warm_up(history)
+        finals = state.get("points", 0) if self._every else stored.emitted
+        self._go_on_at(
+            stored.emitted + shifts.get("filtered", 0), finals + shifts.get("smoothed", 0)
+        )
+        self.owed = self._replay(pending[::-1]).smoothed
+
+    def succeed(self, former: "ReadingsEstimator", carries: bool) -> None:
+        carries = carries and former._design.width == self._design.width
+        self.orderer.succeed(former.orderer, carries)
+        if not (carries and self._take_over(former)):
+            if carries and self._design.options.get("learn"):
+                with contextlib.suppress(ValueError):  # They are outside the new bounds.
+                    self._start_from(former._learnt_of(self._design.model))
+            self._warm_up(self.orderer.history())
+        self._go_on_at(former.count, former._finals + former.shifts.get("smoothed", 0))
 
     def apply(self, entries: Iterable[Entry], progress: Progress) -> None:
         """Readings that follow one another go into the smoother in one call."""
-        ordered = Ordered()
+        progress.smoothed += self.owed
+        ordered, self.owed = Ordered(), ()
         for entry in entries:
             self.order(entry, ordered, progress.tally)
-            if entry.kind == _FLUSH:
+            if entry.kind in (_FLUSH, _FINISH):
                 self.take(*ordered.arrays(self._design), progress)
-                self._attempt(partial(self._flush, entry.arrival, progress), progress)
+                now = entry.arrival if entry.kind == _FLUSH else -math.inf
+                self._attempt(partial(self._flush, now, progress), progress)
                 ordered = Ordered()
         self.take(*ordered.arrays(self._design), progress)
 
@@ -113,7 +160,7 @@ class ReadingsEstimator:
                 stamps, table, arrival=arrival, stamped=stamped, retained=retained
             )
         else:
-            released = self.orderer.expire(math.inf if kind == _FLUSH else arrival)
+            released = self.orderer.expire(math.inf if kind >= _FLUSH else arrival)
         ordered.times += released.times.tolist()
         ordered.rows.append(released.rows.tobytes())
         tally.clock_steps += released.steps
@@ -150,10 +197,67 @@ class ReadingsEstimator:
         return math.nan
 
     def predict(self, steps: int) -> Estimates:
-        return self._in_sender_time(self.smoother.predict(steps))
+        return self._as_published("filtered", self.smoother.predict(steps))
 
     def pending(self) -> Estimates:
-        return self._in_sender_time(self.smoother.pending)
+        return self._as_published("smoothed", self.smoother.pending)
+
+    @property
+    def _every(self) -> float | None:
+        return self._design.options.get("every")
+
+    @property
+    def _finals(self) -> int:
+        """The final estimates that the smoother has given, if it has just been flushed."""
+        return self._points if self._every else self.smoother.count
+
+    def _open(self, data: bytes) -> dict[str, Any]:
+        state = unseal(data)
+        if state["version"] != VERSION:
+            raise ValueError(f"it has version {state['version']}, not {VERSION}")
+        self.orderer.restore(state["order"])
+        return state
+
+    def _take_over(self, former: "ReadingsEstimator") -> bool:
+        """Keep the whole state of its smoother, if what has changed is not the smoother's."""
+        try:
+            self.smoother.restore(former.smoother.snapshot())
+        except ValueError:
+            return False
+        self._points = former._points if former._every == self._every else 0
+        self._attach()
+        return True
+
+    def _learnt_of(self, model: Any) -> dict[str, Any] | None:
+        """The parameters that have been learnt, if learning started from this model."""
+        if repr(model) != repr(self._design.model):
+            return None
+        start, now = (
+            {name: np.asarray(value).tolist() for name, value in asdict(each).items()}
+            for each in (model, self.smoother.model)
+        )
+        return {name: value for name, value in now.items() if value != start[name]}
+
+    def _start_from(self, learnt: dict[str, Any] | None) -> None:
+        if learnt:
+            self.smoother = Smoother(replace(self._design.model, **learnt), **self._design.options)
+            self._learnt = learnt
+            self._attach()
+
+    def _warm_up(self, readings: list[tuple[float, bytes]]) -> None:
+        progress = self._replay(readings)
+        self._attempt(partial(self._flush, -math.inf, progress), progress)
+
+    def _replay(self, readings: list[tuple[float, bytes]]) -> Progress:
+        ordered, progress = Ordered(), Progress()
+        ordered.times, ordered.rows = [time for time, _ in readings], [row for _, row in readings]
+        self.take(*ordered.arrays(self._design), progress)
+        return progress
+
+    def _go_on_at(self, filtered: int, smoothed: int) -> None:
+        """Give the next estimates these indices."""
+        shifts = {"filtered": filtered - self.smoother.count, "smoothed": smoothed - self._finals}
+        self.shifts = {kind: shift for kind, shift in shifts.items() if shift}
 
     def _attach(self) -> None:
         self.member = Member(self.smoother._window)
@@ -164,22 +268,26 @@ class ReadingsEstimator:
     ) -> None:
         if self._design.filtered:
             filtered, final = self.smoother.advance(values, times, inputs)
-            self._keep(progress.filtered, filtered)
+            progress.filtered.append(self._as_published("filtered", filtered))
         else:
             final = self.smoother.extend(values, times, inputs)
         progress.readings.append((self.orderer.sender_times(times), values))
-        self._keep(progress.smoothed, final)
+        self._keep(final, progress)
 
     def _flush(self, now: float, progress: Progress) -> None:
         """A value that the device has held all through the silence is the more to be believed."""
         silence = max(now - self.orderer.last_arrival, 0.0)
-        self._keep(progress.smoothed, self.smoother.flush(silence=silence))
+        self._keep(self.smoother.flush(silence=silence), progress)
 
-    def _keep(self, parts: list[Estimates], estimates: Estimates) -> None:
-        if len(estimates):
-            parts.append(self._in_sender_time(estimates))
+    def _keep(self, final: Estimates, progress: Progress) -> None:
+        if len(final):
+            progress.smoothed.append(self._as_published("smoothed", final))
+            self._points = int(final.index[-1]) + 1 if self._every else 0
 
-    def _in_sender_time(self, estimates: Estimates) -> Estimates:
+    def _as_published(self, kind: str, estimates: Estimates) -> Estimates:
+        """With the stream's indices and the sender's times."""
+        if kind in self.shifts:
+            estimates = replace(estimates, index=estimates.index + self.shifts[kind])
         times = self.orderer.sender_times(estimates.time)
         return estimates if times is estimates.time else replace(estimates, time=times)
 

@@ -91,8 +91,8 @@ class Orderer:
         if stamped:
             if time <= self._seen.latest:
                 return None
-            self._seen.add(time, row)
             clock.skew = time - arrival
+        self._seen.add(time, row)
         clock.interval += (gap - clock.interval) / 8 if clock.interval else gap
         clock.newest = clock.released = time
         clock.arrival = arrival
@@ -120,7 +120,9 @@ class Orderer:
             elif not stamped:
                 time += clock.skew
                 jitter = 0 < clock.released - time <= SETTLE
-                self._admit(_Reading(clock.released if jitter else time, arrival, row))
+                time = clock.released if jitter else time
+                self._seen.add(time, row)
+                self._admit(_Reading(time, arrival, row))
             elif self._seen.holds(time, row):
                 self._skipped.append("repeat")
                 if self._behind and time >= clock.newest:  # The end of a stretch sent again.
@@ -177,6 +179,16 @@ class Orderer:
             return times
         offsets = np.array(clock.offsets)[np.searchsorted(clock.starts[1:], times, side="right")]
         return np.where(offsets == 0, times, np.round(times - offsets, 6))
+
+    def history(self) -> list[tuple[float, bytes]]:
+        """The latest readings up to the last that was released, with their released times."""
+        end, offset = self._clock.released, self._clock.offsets[-1]
+        return [(time + offset, row) for time, row in self._seen.between(end - UNSET, end)]
+
+    def succeed(self, former: "Orderer", with_readings: bool) -> None:
+        """Go on by the same clock."""
+        forgotten = {} if with_readings else {"seen": b"", "held": [], "ahead": [], "behind": []}
+        self.restore(former.snapshot() | forgotten)
 
     def snapshot(self) -> dict[str, Any]:
         """The state as plain values that msgpack can store."""

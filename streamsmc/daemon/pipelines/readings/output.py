@@ -130,7 +130,7 @@ class Output:
         message = {
             "version": messages.VERSION,
             "stream": stream.name,
-            "index": smoother.count - 1,
+            "index": estimator.count - 1,
             "time": float(estimator.orderer.sender_times(np.array([smoother.time]))[0]),
             "parameters": found,
         }

@@ -1,6 +1,7 @@
 """Pipelines of readings: payloads give numbers with times, and a `Smoother` takes them."""
 
 import ast
+import contextlib
 import dataclasses
 import inspect
 import struct
@@ -16,11 +17,12 @@ from streamsmc.daemon.config.readings import SmootherOptions
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.messages import IncomingMessage
 from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline
+from streamsmc.daemon.pipelines.readings import format_1
 from streamsmc.daemon.pipelines.readings.device_classes import implied_parameters
 from streamsmc.daemon.pipelines.readings.estimator import Design
 from streamsmc.daemon.pipelines.readings.output import Output
 from streamsmc.daemon.pipelines.readings.processor import ReadingsProcessor
-from streamsmc.daemon.pipelines.recipes import Recipe, format_1_fingerprint
+from streamsmc.daemon.pipelines.recipes import Recipe
 from streamsmc.formats.messages import Encoder
 from streamsmc.formats.payloads import Readings, decode
 from streamsmc.formats.single_readings import single_reader
@@ -75,6 +77,7 @@ class ReadingsPipeline(Pipeline):
         values = config.options() | {_PARAMETER + name: value for name, value in chosen.items()}
         values |= {"model": self._model_name, "source": _source(model), "reorder": config.reorder}
         values |= {"value": config.value, "inputs": config.inputs, "path": config.fields.get(field)}
+        values |= {"every": config.every, "records": [config.key, config.where]}
         return Recipe.of(values, defaults | {_PARAMETER + k: v for k, v in parameters.items()})
 
     def format_1_recipes(self, field: str) -> dict[str, Recipe]:
@@ -89,12 +92,23 @@ class ReadingsPipeline(Pipeline):
         for unwritten in (frozenset(), at_default):
             written = {name: value for name, value in options.items() if name not in unwritten}
             given = {k: v for k, v in params.items() if _PARAMETER + k not in unwritten}
-            identity = [self._model_name, now.values["source"], given, written, config.value]
-            identity += [config.inputs, config.reorder, config.fields.get(field)]
+            keys = written | {"model": self._model_name, "params": given, "reorder": config.reorder}
             former = {k: v for k, v in _FORMAT_1_DEFAULTS.items() if k not in written}
             recipe = Recipe(now.values | former, now.defaults | former.keys())
-            found.setdefault(format_1_fingerprint(identity), recipe)
-        return found
+            found.setdefault(
+                format_1.fingerprint(config, field, now.values["source"], keys), recipe
+            )
+        return {} if config.every else found  # Which format 1 did not have.
+
+    def format_1_table(
+        self, field: str, fingerprint: str, snapshot: bytes | None
+    ) -> tuple[dict[str, Any] | None, bool]:
+        source = self.recipe(field).values["source"]
+        if table := format_1.find(self.config, field, source, fingerprint):
+            return table, True
+        with contextlib.suppress(ValueError):
+            table = format_1.from_snapshot(self.config, field, snapshot) if snapshot else None
+        return table, False
 
     def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> ReadingsProcessor:
         config, settings, where = self.config, self.config.field(field), f"pipelines.{self.name}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsmc.core.batch import advance_all
 from streamsmc.core.estimates import Estimates
-from streamsmc.daemon.journal.records import Kind
+from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.pipelines.base import Outcome, Pipeline, Processor, Progress, Task
 from streamsmc.daemon.pipelines.readings.estimator import Design, Ordered, ReadingsEstimator
 from streamsmc.daemon.pipelines.readings.output import Output
@@ -17,7 +17,7 @@ from streamsmc.daemon.pipelines.readings.output import Output
 _WARM_UP = 50, 1  # Readings in two calls: enough for a model that learns or tunes itself to settle.
 _DIVERSITY_EVERY = 32  # Batches. Measuring it costs a backward pass.
 _OBJECT_BYTES = 12_000  # What a stream takes beside its arrays.
-_FLUSH = Kind.FLUSH.value
+_FLUSH = Kind.FLUSH.value  # It and the kinds after it need Python.
 
 
 class ReadingsProcessor(Processor):
@@ -53,12 +53,15 @@ class ReadingsProcessor(Processor):
     ) -> ReadingsEstimator:
         return ReadingsEstimator(self._design, isolate_failures)
 
+    def reads(self, entry: Entry) -> bool:
+        return len(entry.rows) == len(entry.times) * self._design.width
+
     def run(self, tasks: Sequence[Task], outcome: Outcome) -> None:
         """Streams whose engine can do without Python share one call of a kernel."""
         together: dict[object, list[Task]] = defaultdict(list)
         apart = []
         for task in tasks:
-            if self._joins(task.estimator) and all(e[0] != _FLUSH for e in task.entries):
+            if self._joins(task.estimator) and all(e[0] < _FLUSH for e in task.entries):
                 together[task.estimator.member.kind].append(task)
             else:
                 apart.append(task)
@@ -84,7 +87,7 @@ class ReadingsProcessor(Processor):
         return np.ones((count, size)), times, np.ones((count, inputs)) if inputs else None
 
     def _joins(self, estimator: ReadingsEstimator) -> bool:
-        plain = not (estimator.isolates or "every" in self._design.options)
+        plain = not (estimator.isolates or estimator.owed or "every" in self._design.options)
         return plain and estimator.member.is_ready()
 
     def _run_together(self, tasks: list[Task], outcome: Outcome) -> None:
@@ -138,4 +141,7 @@ class ReadingsProcessor(Processor):
             parts = np.split(estimates.time, np.cumsum(counts[:-1], dtype=int))
             times = [t.estimator.orderer.sender_times(p) for t, p in zip(tasks, parts, strict=True)]
             estimates = replace(estimates, time=np.concatenate(times))
+        if any(task.estimator.shifts for task in tasks):
+            shifts = [task.estimator.shifts.get(kind, 0) for task in tasks]
+            estimates = replace(estimates, index=estimates.index + np.repeat(shifts, counts))
         self._output.write(kind, tasks, counts, estimates, outcome)

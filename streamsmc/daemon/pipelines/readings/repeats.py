@@ -1,4 +1,4 @@
-"""A stream's latest readings, by which one that is sent again is recognised."""
+"""A stream's latest readings, by which a repeat is recognised and a new smoother is started."""
 
 import math
 import struct
@@ -25,6 +25,11 @@ class Seen:
 
     def __bytes__(self) -> bytes:
         return bytes(self._records)
+
+    def between(self, start: float, end: float) -> list[tuple[float, bytes]]:
+        """The stamps and rows after `start` and up to `end`, in time order."""
+        records = struct.iter_unpack(f"<d{self._size - 8}s", self._records)
+        return sorted((r for r in records if start < r[0] <= end), key=lambda record: record[0])
 
     def holds(self, time: float, row: bytes) -> bool:
         if time > self.latest:
