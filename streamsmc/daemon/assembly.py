@@ -175,12 +175,10 @@ def assemble(
 
 async def until_stopped(stop: asyncio.Event, broker_lives: Callable[[], bool]) -> None:
     while not stop.is_set():
-        lived = broker_lives()
-        # Wait first: a signal to the whole process group ends the broker too.
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(stop.wait(), 1)
-        if not (lived or stop.is_set()):
+        if not broker_lives():
             raise OSError("the embedded broker has died")
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), 0.1)
 
 
 def _whole(config: Config, store: Store) -> Share:

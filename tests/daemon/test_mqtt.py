@@ -91,7 +91,7 @@ async def test_the_embedded_broker_carries_large_payloads_in_order(protocol):
 
 async def test_auto_finds_the_version_that_a_broker_speaks(mosquitto):
     old = Broker(url=f"mqtt://127.0.0.1:{free_port()}")
-    with embedded(old):
+    with embedded(Broker(url=old.url, protocol="3.1.1")):
         async with connect(old) as first, connect(Broker(url=mosquitto().url)) as second:
             assert (first.version_5, second.version_5) == (False, True)
 

@@ -85,9 +85,7 @@ class Broker(Section):
     @property
     def protocols(self) -> list[str]:
         """The versions of MQTT to try, in order."""
-        if self.protocol != "auto":
-            return [self.protocol]
-        return ["3.1.1"] if self.embedded else ["5", "3.1.1"]
+        return ["5", "3.1.1"] if self.protocol == "auto" else [self.protocol]
 
     @property
     def host(self) -> str:

@@ -36,6 +36,22 @@ class Filter:
         return found.groups("") if found else None
 
 
+def covers(wide: str, narrow: str) -> bool:
+    """Whether a filter matches a topic, or every topic that another filter does.
+
+    >>> covers("home/#", "home/+/air"), covers("home/+", "home/#")
+    (True, False)
+    """
+    if narrow[0] == "$" and wide[0] in "+#":
+        return False
+    for one, other in zip_longest(wide.split("/"), narrow.split("/")):
+        if one == "#":
+            return True
+        if other in (None, "#") or one not in ("+", other):
+            return False
+    return True
+
+
 def disjoint(filters: Iterable[str]) -> list[str]:
     """Filters that cover these and never overlap: a broker may send a copy for each that matches.
 

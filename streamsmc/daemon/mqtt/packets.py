@@ -49,23 +49,23 @@ _REASONS = {
 }
 _REASONS_OF_VERSION_3 = {1: 0x84, 2: 0x85, 3: 0x88, 4: BAD_CREDENTIALS, 5: NOT_AUTHORIZED}
 
-_SESSION_EXPIRY, _RECEIVE_MAXIMUM, _USER_PROPERTY = 0x11, 0x21, 0x26
-# The properties of CONNACK that are numbers: their width, and their name in `Terms` if it has them.
-_NUMBERS = {
-    _SESSION_EXPIRY: (4, "session_expiry"),
-    0x13: (2, "keepalive"),
-    _RECEIVE_MAXIMUM: (2, "receive_maximum"),
-    0x22: (2, None),
-    0x24: (1, "maximum_qos"),
-    0x25: (1, "retain_available"),
-    0x27: (4, "maximum_packet"),
-    0x28: (1, None),
-    0x29: (1, None),
-    0x2A: (1, None),
+TAG, SESSION_EXPIRY, RECEIVE_MAXIMUM, _USER_PROPERTY, MAXIMUM_PACKET = 0x0B, 0x11, 0x21, 0x26, 0x27
+# The widths of the properties that are numbers. A tag, or subscription identifier, has its own.
+_WIDTHS = dict.fromkeys([0x01, 0x17, 0x19, 0x24, 0x25, 0x28, 0x29, 0x2A], 1)
+_WIDTHS |= dict.fromkeys([0x13, 0x21, 0x22, 0x23], 2) | dict.fromkeys([0x02, 0x11, 0x18, 0x27], 4)
+_TERMS = {
+    SESSION_EXPIRY: "session_expiry",
+    0x13: "keepalive",
+    RECEIVE_MAXIMUM: "receive_maximum",
+    0x24: "maximum_qos",
+    0x25: "retain_available",
+    MAXIMUM_PACKET: "maximum_packet",
 }
 _NO_LOCAL = 4  # A subscription option: we are not sent our own messages.
 
 _short, _usual_header = struct.Struct(">H").pack, struct.Struct(">BBBH").pack
+
+Property = tuple[int, int, bytes]  # Its key, its value if that is a number, and all its bytes.
 
 
 class Will(NamedTuple):
@@ -103,40 +103,57 @@ def write_connect(
     password: str | None = None,
     will: Will | None = None,
 ) -> bytes:
-    flags, properties, fields = clean << 1, b"", [_text(client_id)]
+    flags, properties, fields = clean << 1, b"", [write_text(client_id)]
     if version_5:
         expiry = 0 if clean else FOREVER
-        asked = struct.pack(">BIBH", _SESSION_EXPIRY, expiry, _RECEIVE_MAXIMUM, receive_maximum)
-        properties = _varint(len(asked)) + asked
+        asked = struct.pack(">BIBH", SESSION_EXPIRY, expiry, RECEIVE_MAXIMUM, receive_maximum)
+        properties = write_varint(len(asked)) + asked
     if will:
         flags |= 0x04 | will.qos << 3 | will.retain << 5
-        fields += [b"\0" * version_5, _text(will.topic), _short(len(will.payload)), will.payload]
+        fields += [
+            b"\0" * version_5,
+            write_text(will.topic),
+            _short(len(will.payload)),
+            will.payload,
+        ]
     for flag, value in ((0x80, username), (0x40, password)):
         if value is not None:
             flags |= flag
-            fields.append(_text(value))
-    header = _text("MQTT") + struct.pack(">BBH", 5 if version_5 else 4, flags, keepalive)
-    return _packet(CONNECT << 4, b"".join([header, properties, *fields]))
+            fields.append(write_text(value))
+    header = write_text("MQTT") + struct.pack(">BBH", 5 if version_5 else 4, flags, keepalive)
+    return write_packet(CONNECT << 4, b"".join([header, properties, *fields]))
 
 
 def read_connack(body: bytes) -> Terms:
     present = bool(body[0] & 1)
     if len(body) == 2:
         return Terms(_REASONS_OF_VERSION_3.get(body[1], body[1]), present)
-    found: dict[str, Any] = {}
-    length, at = read_varint(body, 2)
-    end = at + length
+    properties, _ = read_properties(body, 2)
+    found: dict[str, Any] = {_TERMS[key]: number for key, number, _ in properties if key in _TERMS}
+    return Terms(body[1], present, **found)
+
+
+def read_properties(body: bytes, at: int) -> tuple[list[Property], int]:
+    """The list of them that starts here, and where it ends."""
+    length, at = read_varint(body, at)
+    found, end = [], at + length
     while at < end:
-        key, at = body[at], at + 1
-        if key in _NUMBERS:
-            width, name = _NUMBERS[key]
-            if name:
-                found[name] = int.from_bytes(body[at : at + width])
-            at += width
+        start, key, number, at = at, body[at], 0, at + 1
+        if key == TAG:
+            number, at = read_varint(body, at)
+        elif key in _WIDTHS:
+            number, at = int.from_bytes(body[at : at + _WIDTHS[key]]), at + _WIDTHS[key]
         else:  # Text or bytes; a user property has two.
             for _ in range(1 + (key == _USER_PROPERTY)):
                 at += 2 + int.from_bytes(body[at : at + 2])
-    return Terms(body[1], present, **found)
+        found.append((key, number, body[start:at]))
+    if at > end:
+        raise ValueError("a property is longer than its list")
+    return found, end
+
+
+def write_tag(tag: int) -> bytes:
+    return bytes([TAG]) + write_varint(tag)
 
 
 def write_publish(
@@ -149,7 +166,7 @@ def write_publish(
     if 0x80 <= length < 0x4000:  # As that of nearly every estimate is.
         header = _usual_header(first, length & 0x7F | 0x80, length >> 7, len(name))
     else:
-        header = bytes([first]) + _varint(length) + _short(len(name))
+        header = bytes([first]) + write_varint(length) + _short(len(name))
     return header + name + after + payload
 
 
@@ -174,13 +191,13 @@ def write_pubacks(packets: Sequence[int]) -> bytes:
 def write_subscribe(version_5: bool, packet: int, filters: Sequence[str]) -> bytes:
     """At QoS 1."""
     options = bytes([1 | _NO_LOCAL * version_5])
-    listed = b"".join(_text(text) + options for text in filters)
-    return _packet(SUBSCRIBE << 4 | 2, _short(packet) + b"\0" * version_5 + listed)
+    listed = b"".join(write_text(text) + options for text in filters)
+    return write_packet(SUBSCRIBE << 4 | 2, _short(packet) + b"\0" * version_5 + listed)
 
 
 def write_unsubscribe(version_5: bool, packet: int, filters: Sequence[str]) -> bytes:
-    listed = b"".join(map(_text, filters))
-    return _packet(UNSUBSCRIBE << 4 | 2, _short(packet) + b"\0" * version_5 + listed)
+    listed = b"".join(map(write_text, filters))
+    return write_packet(UNSUBSCRIBE << 4 | 2, _short(packet) + b"\0" * version_5 + listed)
 
 
 def read_suback(version_5: bool, body: bytes) -> bytes:
@@ -203,16 +220,16 @@ class Splitter:
 
     def __init__(self) -> None:
         self._partial = bytearray()
-        self._needed = 0  # The size that `_partial` must reach to be worth another look.
+        self.needed = 0  # The size that `_partial` must reach to be worth another look.
 
     def feed(self, data: bytes) -> list[tuple[int, bytes]]:
         """The first byte and the body of each packet that is now complete."""
         if self._partial:
             self._partial += data
-            if len(self._partial) < self._needed:
+            if len(self._partial) < self.needed:
                 return []
             data = bytes(self._partial)
-        found, at, size, self._needed = [], 0, len(data), 0
+        found, at, size, self.needed = [], 0, len(data), 0
         while at + 1 < size:
             length, start = data[at + 1], at + 2
             if length >= 0x80:
@@ -221,7 +238,7 @@ class Splitter:
                 except IndexError:
                     break
             if start + length > size:
-                self._needed = start + length - at
+                self.needed = start + length - at
                 break
             found.append((data[at], data[start : start + length]))
             at = start + length
@@ -229,13 +246,15 @@ class Splitter:
         return found
 
 
-def _packet(first: int, body: bytes) -> bytes:
-    return bytes([first]) + _varint(len(body)) + body
+def write_packet(first: int, body: bytes) -> bytes:
+    return bytes([first]) + write_varint(len(body)) + body
 
 
-def _text(text: str) -> bytes:
+def write_text(text: str) -> bytes:
     return _short(len(encoded := text.encode())) + encoded
 
 
-def _varint(value: int) -> bytes:
-    return bytes([value & 0x7F | 0x80]) + _varint(value >> 7) if value >= 0x80 else bytes([value])
+def write_varint(value: int) -> bytes:
+    return (
+        bytes([value & 0x7F | 0x80]) + write_varint(value >> 7) if value >= 0x80 else bytes([value])
+    )
