@@ -12,7 +12,7 @@ from streamsmc.engines.variable_rate.definition import variable_rate_model
 from streamsmc.engines.variable_rate.knots import find_knots
 from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.learning.fitting import Fit, fit
-from streamsmc.learning.metropolis import Posterior, posterior
+from streamsmc.learning.posteriors import Posterior, posterior
 from streamsmc.modeling.continuous import (
     Exponential,
     Gamma,

@@ -1,5 +1,6 @@
 """The flags that choose a model and its parameters."""
 
+import shlex
 import tomllib
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import click
 
 from streamsmc import Smoother
-from streamsmc.cli._files import pairs, read_series
-from streamsmc.formats.files.series import Series, SeriesFile
+from streamsmc.cli._files import note, pairs, progress_bar
+from streamsmc.formats.files.series import FileFormat, open_file
 
 
 def model_options(default: str) -> Callable:
@@ -27,11 +28,29 @@ def model_options(default: str) -> Callable:
     return lambda command: model(params(command))
 
 
-def read_for(smoother: Smoother, file: SeriesFile) -> Series:
-    """The readings and inputs that this smoother's model takes."""
-    series = read_series(file, smoother.observation_size, smoother.input_names)
-    require_inputs(smoother, series.input_names)
-    return series
+def read_several(model: Any, file: str, file_format: FileFormat) -> dict[str, Any]:
+    """The `ys`, `times` and `inputs` for learning, from each sensor and column of a file."""
+    probe = Smoother(model, lag=0)
+    with open_file(file, file_format) as opened:
+        with progress_bar("Reading") as show:
+            sensors = opened.read_all(probe.observation_size, probe.input_names, show)
+        note(*sensors[0].report)
+        if len(sensors) > 1 and not file_format.by:
+            one = " ".join(f"--where {shlex.quote(f'{k}={v}')}" for k, v in sensors[0].key.items())
+            every = " ".join(f"--by {shlex.quote(column)}" for column in sensors[0].key)
+            raise ValueError(
+                f"the file holds {len(sensors)} sensors; pick one, as with {one}, give {every} if "
+                "they share their parameters, or give --by none to take all rows as one series"
+            )
+        require_inputs(probe, sensors[0].input_names)
+        chunks = [each.read() for sensor in sensors for each in sensor.each(probe.observation_size)]
+    if len(chunks) > 1:
+        note(f"the {len(chunks):,} series are taken to share their parameters")
+    columns = {"ys": "values", "times": "times", "inputs": "inputs"}
+    return {
+        name: {k: getattr(chunk, column) for k, chunk in enumerate(chunks, 1)}
+        for name, column in columns.items()
+    }
 
 
 def require_inputs(smoother: Smoother, found: list[str]) -> None:

@@ -12,8 +12,8 @@ import numpy as np
 
 import streamsmc as smc
 from streamsmc.cli._files import file_options, limits, note, pairs, refuse_overwriting
-from streamsmc.cli._models import model_options, read_for
-from streamsmc.formats.files.series import FileFormat, open_file
+from streamsmc.cli._models import model_options, read_several
+from streamsmc.formats.files.series import FileFormat
 from streamsmc.learning.fitting import METHODS
 
 
@@ -55,13 +55,18 @@ def fit(
     """
     refuse_overwriting(file, "--trace", trace)
     model = smc.models.load(model_name or "level", params)
-    with open_file(file, file_format) as opened:
-        chunk = read_for(smc.Smoother(model, lag=0), opened).read()
-        found = smc.fit(model, chunk.values, chunk.times, inputs=chunk.inputs, **options)
-    click.echo(f"# log-likelihood {found.log_likelihood:.2f} over {len(chunk.values):,} readings")
+    readings = read_several(model, file, file_format)
+    found = smc.fit(model, **readings, **options)
+    count = sum(map(len, readings["ys"].values()))
+    click.echo(f"# log-likelihood {found.log_likelihood:.2f} over {count:,} readings")
     for field in dataclasses.fields(found.model):
         if field.init and (text := _toml(getattr(found.model, field.name))):
             click.echo(f"{field.name} = {text}")
+    for name, errors in found.standard_errors.items():
+        shown = np.array2string(
+            np.array(errors), separator=", ", formatter={"all": "{:.3g}".format}
+        )
+        click.echo(f"# standard error of {name}: {' '.join(shown.split())}")
     if found.unmoved:
         names = ", ".join(found.unmoved)
         note(f"the fit could not move {names}; give better values with --set, or hold with --fixed")

@@ -5,4 +5,6 @@ maximises the expected log density of states and readings, and gradient ascent f
 which is that of the log-likelihood (Fisher's identity). `fitting` repeats either over a series.
 `online` keeps the expectations as running sums, by the PaRIS smoother, or lets the particles carry
 the parameters, as Liu and West do.
+
+`curvature` gives a fit's standard errors, and `posteriors` draws the parameters by `metropolis`.
 """

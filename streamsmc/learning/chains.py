@@ -17,6 +17,7 @@ class ChainSeries:
     def __init__(self, space: Space, steps: np.ndarray) -> None:
         self.space, self.steps = space, steps
         self.compiled = CompiledModel(space.model(space.start))
+        self.observation_size = self.compiled.outline.observation_size
         self._engine = HiddenMarkovEngine(self.compiled, Options(lag=len(steps), particles=1), 0)
 
     def head(self, count: int) -> "ChainSeries":

@@ -10,20 +10,21 @@ import numbers
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from streamsmc.core.steps import series_steps
+from streamsmc.learning.curvature import standard_errors
+from streamsmc.learning.kinds import is_plain, require_learnable
+from streamsmc.learning.recordings import read_recordings
 from streamsmc.learning.search import search
 from streamsmc.learning.series import Series, series_for
 from streamsmc.learning.space import Space
 from streamsmc.learning.updates import Direct, ExpectationMaximization, Gradient
 from streamsmc.learning.verdict import judge
 from streamsmc.math.random import resolve_seed
-from streamsmc.modeling.definition import check_model, require_plain
-from streamsmc.modeling.outline import outline
 
 METHODS = {"em": ExpectationMaximization, "gradient": Gradient}
 _WINDOW = 20  # iterations over which progress is judged, and noise averaged
@@ -47,6 +48,15 @@ class Fit:
     collapses: int
     trace: dict[str, np.ndarray] = field(repr=False)
     unmoved: tuple[str, ...] = ()
+
+    @cached_property
+    def standard_errors(self) -> dict[str, Any]:
+        """For each learned parameter, a number or an array, from the observed information.
+
+        It is NaN for one at a bound, or that the readings do not determine. They are worked out
+        when first asked for, which takes some hundreds of runs of the filter.
+        """
+        return vars(self).get("_find_errors", dict)()
 
 
 def fit(
@@ -72,6 +82,7 @@ def fit(
     20
 
     Args:
+        ys: one series; or a list or dict of several, with `times` and `inputs` in the same form.
         method: "em" or "gradient".
         fixed: parameters to leave as they are. So are whole numbers, infinite ones, those that
             only `initial` reads, and those in the model's `fixed_parameters`.
@@ -82,26 +93,27 @@ def fit(
         iterations: the most to run.
         progress: whether to report on standard error; by default, if that is a terminal.
     """
-    check_model(model)
+    require_learnable(model, "fit")
     if method not in tuple(METHODS):
         raise ValueError(f"method is {method!r}; it must be one of {', '.join(METHODS)}")
     if not isinstance(iterations, numbers.Integral) or iterations < 1:
         raise ValueError(f"iterations is {iterations!r}; it must be a whole number, 1 or more")
-    require_plain(model, "fit")
-    steps = _steps(model, ys, times, inputs)
-    series = series_for(Space(model, fixed, free, bounds), steps, particles, resolve_seed(seed))
+    recordings, readings = read_recordings(model, ys, times, inputs)
+    _require_variety(readings)
+    problem = Space(model, fixed, free, bounds), recordings, particles, resolve_seed(seed)
+    series = series_for(*problem, smooths=is_plain(model))
     with _Trace(series.space, progress) as trace, np.errstate(all="ignore"):
         point, height = series.space.start, series.log_likelihood(series.space.start)
         trace.add(point, height)
         rough = search(series, point, lambda value: trace.show("searching", value))
         point = rough if series.log_likelihood(rough) > height else point
-        if series.log_likelihood(point) == -np.inf or series.collapses > len(steps) / 2:
+        if series.log_likelihood(point) == -np.inf or series.collapses > len(readings) / 2:
             raise ValueError(
                 f"no parameters were found with which {type(model).__name__} explains the "
                 "readings; check its observation and initial laws, and what is fixed or bounded"
             )
-        update: Any = METHODS[method](series)
-        if not update.applies(point):
+        update: Any = METHODS[method](series) if is_plain(model) else None
+        if not (update and update.applies(point)):
             update = Direct(series, point)
         spare = iterations // 10  # for Newton's method, should the steps crawl or stop short
         point, converged = _converge(series, update, point, iterations - spare, trace)
@@ -110,19 +122,17 @@ def fit(
             point, converged = _converge(series, Direct(series, better), better, spare, trace)
             unmoved = judge(series, point).unmoved if converged else ()
         trace.add(point, series.log_likelihood(point))
-    return trace.result(converged and not unmoved, series.collapses, unmoved)
+    found = trace.result(converged and not unmoved, series.collapses, unmoved)
+    vars(found)["_find_errors"] = partial(standard_errors, *problem, point)
+    return found
 
 
-def _steps(model: Any, ys: Any, times: Any, inputs: Any) -> np.ndarray:
-    shapes = outline(model)
-    steps = series_steps(model, shapes, () if ys is None else ys, times, inputs)
-    ys = steps[:, -shapes.observation_size :]
+def _require_variety(ys: np.ndarray) -> None:
     seen = (~np.isnan(ys).all(axis=1)).sum()
     if seen < 2:
         raise ValueError(f"fitting needs 2 or more readings that are not missing, not {seen}")
     if np.all(np.nan_to_num(np.fmax.reduce(ys) - np.fmin.reduce(ys)) == 0):
         raise ValueError("the readings are all the same, so there is nothing to fit")
-    return steps
 
 
 def _converge(

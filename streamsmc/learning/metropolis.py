@@ -1,158 +1,129 @@
-"""`posterior`: particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
 
-A random walk proposes parameters, and a filter's unbiased estimate stands in for their likelihood.
-The chain still has the exact posterior as its limit. During the warm-up the walk learns its
-covariance from the chain (Haario, Saksman and Tamminen, 2001), and then it stays as it is.
+A filter's unbiased estimate stands in for the likelihood of the proposed parameters. The chain
+still has the exact posterior as its limit.
+
+The warm-up first moves one coordinate at a time, which finds the scale of each. From then on the
+proposal is fitted, again and again, to the later half of all the chains (after Haario, Saksman and
+Tamminen, 2001). It is a random walk or, as often as that pays, an independent draw from a Student's
+t. After the warm-up it stays as it is.
 """
 
-import numbers
-import os
-import sys
-import threading
-import warnings
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import count, islice
-from typing import Any
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.core.reliability import AccuracyWarning
-from streamsmc.core.steps import series_steps
-from streamsmc.learning import mixing
 from streamsmc.learning.priors import Prior
-from streamsmc.learning.series import ParticleSeries, Series, series_for
-from streamsmc.math.random import derive, resolve_seed
-from streamsmc.modeling.definition import check_model, require_plain
-from streamsmc.modeling.outline import outline
+from streamsmc.learning.series import Series
 from streamsmc.smc.draws import numpy_generator
 
 _STARTS = 32  # draws from the prior, of which a chain starts at the best
-_ACCEPTANCE = 0.3  # that the early warm-up aims at, less what the likelihood's noise takes
-_MIXED = 1.1
+_EXPLORING, _STAGES = 0.3, 10  # the share of the warm-up, and the fits in the rest of it
+_ACCEPTANCE = 0.35  # that exploring aims at; the step is then about 3 standard deviations
+_DF = 5
 
 
-@dataclass(frozen=True)
-class Posterior:
-    """Each mapping is by parameter. `arviz.convert_to_inference_data` reads `draws`."""
+class Proposal(NamedTuple):
+    centre: np.ndarray
+    spread: np.ndarray  # the Cholesky factor of the t
+    within: np.ndarray  # the covariance within a chain
+    independent: float  # the share of the offers that come from the t
 
-    draws: dict[str, np.ndarray]  # (chains, draws)
-    r_hat: dict[str, float]
-    effective_size: dict[str, float]
-    acceptance: np.ndarray  # (chains,)
+    def log_density(self, point: np.ndarray) -> float:
+        """Of the t, but for a constant."""
+        z = np.linalg.solve(self.spread, point - self.centre)
+        return -(_DF + len(z)) / 2 * np.log1p(z @ z / _DF)
 
 
-def posterior(
-    model: Any,
-    ys: Any,
-    times: Any = None,
-    *,
-    prior: Mapping[str, Any],
-    inputs: Any = None,
-    particles: int | None = None,
-    chains: int = 4,
-    draws: int = 1000,
-    warmup: int = 500,
-    seed: int | None = None,
-    progress: bool | None = None,
-) -> Posterior:
-    """Draws of the parameters that have a `prior`, given the readings. The others stay fixed.
+class Chain:
+    """`tick` is called after each draw."""
 
-    >>> import streamsmc as smc
-    >>> _, ys = smc.simulate(smc.models.Level(drift=0.1, noise=3), 300, seed=1)
-    >>> found = posterior(smc.models.Level(0.1), ys, prior={"noise": smc.Uniform(0, 50)}, seed=1)
-    >>> found.draws["noise"].shape, round(float(found.draws["noise"].mean()))
-    ((4, 1000), 3)
-
-    Args:
-        prior: a distribution for each parameter to be drawn, by name.
-        particles: by default none where the likelihood is exact, and otherwise as for `Smoother`.
-        chains: how many run, on threads. Each drops `warmup` draws, and then keeps `draws`.
-        progress: whether to show a bar on standard error; by default, if that is a terminal.
-    """
-    from rich.console import Console
-    from rich.progress import Progress
-
-    check_model(model)
-    require_plain(model, "posterior")
-    for name, value, least in (("chains", chains, 1), ("draws", draws, 4), ("warmup", warmup, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise ValueError(f"{name} is {value!r}; it must be a whole number, {least} or more")
-    density, root = Prior(model, prior), resolve_seed(seed)
-    steps = series_steps(model, outline(model), ys, times, inputs)
-    keys = [derive(root, chain, 0) for chain in range(chains)]
-    series = [series_for(density.space, steps, particles, key) for key in keys]
-    shown, stop = sys.stderr.isatty() if progress is None else progress, threading.Event()
-    bar = Progress(console=Console(stderr=True), disable=not shown, transient=True)
-    task = bar.add_task("Drawing", total=chains * (warmup + draws))
+    def __init__(self, prior: Prior, series: Series, key: int, tick: Callable[[], None]) -> None:
+        self.prior, self.series, self.key, self.tick = prior, series, key, tick
+        self.rng, self.points = numpy_generator(key), list[np.ndarray]()
+        self.collapses = list[int]()  # for each point, the readings that it left unexplained
+        self.jumps = np.zeros((2, 2))  # [walk or t, tries or squared distance], fading
 
     @np.errstate(all="ignore")
-    def run(own: Series, key: int) -> np.ndarray:
-        points = []
-        for point in islice(_walk(density, own, key, warmup), warmup + draws):
-            if stop.is_set():
-                break
-            points.append(point)
-            bar.advance(task)
-        return np.array(points[warmup:])
+    def explore(self, count: int) -> np.ndarray:
+        """Start, and return a guess at each coordinate's standard deviation given the others."""
+        starts = np.vstack([self.prior.space.start, self.prior.draw(self.key, _STARTS)])
+        self.point = starts[np.argmax([self._weigh(start)[0] for start in starts])]
+        self.height, self.lost = self._weigh(self.point)
+        scales = 0.1 * np.maximum(starts.std(axis=0), 1e-3)
+        for turn in range(count):
+            visits, k = divmod(turn, len(scales))
+            if not self.series.exact:  # or a lucky estimate would refuse every step, however small
+                self.height, self.lost = self._weigh(self.point)
+            chance = self._offer(
+                self.point + scales * (np.arange(len(scales)) == k) * self.rng.normal()
+            )
+            scales[k] *= np.exp(2 * (chance - _ACCEPTANCE) / np.sqrt(1 + visits / 8))
+        return scales / 3
 
-    with bar, ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
-        try:
-            points = np.array(list(pool.map(run, series, keys)))
-        finally:
-            stop.set()  # or Ctrl-C would wait for every chain
-    return _summarize(density, points)
+    @np.errstate(all="ignore")
+    def advance(self, count: int, proposal: Proposal) -> None:
+        rng, size = self.rng, len(self.point)
+        factor = np.linalg.cholesky(proposal.within)
+        whiten = np.linalg.inv(factor)
+        self.jumps /= 2
+        for _ in range(count):
+            before, noise, correction = self.point, rng.normal(size=size), 0.0
+            if independent := rng.uniform() < proposal.independent:
+                offer = proposal.centre + proposal.spread @ noise * np.sqrt(
+                    _DF / rng.chisquare(_DF)
+                )
+                correction = proposal.log_density(before) - proposal.log_density(offer)
+            else:  # some steps are short, for where the posterior is narrower than elsewhere
+                reach = 2.38 / np.sqrt(size) * (0.3 if rng.uniform() < 0.15 else 1.0)
+                offer = before + reach * factor @ noise
+            chance = self._offer(offer, correction)
+            self.jumps[int(independent)] += 1, chance * np.sum((whiten @ (offer - before)) ** 2)
+
+    def _offer(self, offer: np.ndarray, correction: float = 0.0) -> float:
+        """Take it or not, and return the chance that it had."""
+        height, lost = self._weigh(offer)
+        chance = np.exp(min(height - self.height + correction, 0.0)) if height > -np.inf else 0.0
+        if self.rng.uniform() < chance:
+            self.point, self.height, self.lost = offer, height, lost
+        self.points.append(self.point)
+        self.collapses.append(self.lost)
+        self.tick()
+        return chance
+
+    def _weigh(self, point: np.ndarray) -> tuple[float, int]:
+        self.series.reseed()
+        density = self.prior.log_density(point)
+        found = density + self.series.log_likelihood(point) if density > -np.inf else density
+        return found if found < np.inf else -np.inf, self.series.collapses
 
 
-def _walk(prior: Prior, series: Series, key: int, warmup: int) -> Iterator[np.ndarray]:
-    """A chain's points, without end."""
-    if isinstance(series, ParticleSeries):
-        series.make_unbiased()
-
-    def height_at(point: np.ndarray) -> float:
-        series.reseed()
-        density = prior.log_density(point)
-        found = density + series.log_likelihood(point) if density > -np.inf else density
-        return found if found < np.inf else -np.inf
-
-    rng, starts = numpy_generator(key), np.vstack([prior.space.start, prior.draw(key, _STARTS)])
-    heights = [height_at(start) for start in starts]
-    point, height = starts[np.argmax(heights)], max(heights)
-    if height == -np.inf:
-        name = type(prior.space.origin).__name__
+def run_chains(chains: Sequence[Chain], warmup: int, draws: int, pool: Executor) -> None:
+    done = int(_EXPLORING * warmup)
+    stds = np.median(list(pool.map(Chain.explore, chains, [done] * len(chains))), axis=0)
+    if any(chain.height == -np.inf for chain in chains):
+        name = type(chains[0].prior.space.origin).__name__
         raise ValueError(f"{name} cannot explain the readings at any value tried from the prior")
-    factor, past = np.diag(0.1 * np.maximum(starts.std(axis=0), 1e-3)), []
-    aim = _ACCEPTANCE if series.exact else _ACCEPTANCE / 2
-    for turn in count(1):
-        offer = point + factor @ rng.normal(size=len(point))
-        offered = height_at(offer)
-        chance = np.exp(min(offered - height, 0.0))
-        if rng.uniform() < chance:
-            point, height = offer, offered
-        yield point
-        if turn <= warmup:
-            past.append(point)
-            factor = factor * np.exp((chance - aim) * min(0.5, 10 / turn))
-            if turn % 50 == 0 and turn >= 150:
-                factor = _fitted(np.array(past[turn // 2 :]), factor)
+    proposal = Proposal(chains[0].point, np.diag(stds), np.diag(stds**2), 0.0)
+    for stop in [*np.linspace(done, warmup, _STAGES + 1)[1:].astype(int), warmup + draws]:
+        list(pool.map(Chain.advance, chains, [stop - done] * len(chains), [proposal] * len(chains)))
+        if 20 <= (done := stop) <= warmup:
+            proposal = _fitted(chains, proposal, done == warmup)
 
 
-def _fitted(points: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """The best walk for a Gaussian like these points. If few differ, it leans on the last."""
-    size, distinct = points.shape[1], len(np.unique(points[:, 0]))
+def _fitted(chains: Sequence[Chain], last: Proposal, is_final: bool) -> Proposal:
+    """If few of the points differ, it leans on the last one."""
+    points = np.array([chain.points[len(chain.points) // 2 :] for chain in chains])
+    size, means, distinct = points.shape[2], points.mean(axis=1), len(np.unique(points[..., 0]))
+    offsets, centre = (points - means[:, None]).reshape(-1, size), means.mean(axis=0)
     trust = distinct / (distinct + 2 * size)
-    fitted = 2.38**2 / size * np.atleast_2d(np.cov(points.T))
-    return np.linalg.cholesky(trust * fitted + (1 - trust) * factor @ factor.T)
-
-
-def _summarize(prior: Prior, points: np.ndarray) -> Posterior:
-    values = prior.space.values(points.reshape(-1, points.shape[2])).reshape(points.shape)
-    draws = dict(zip(prior.space.names, np.moveaxis(values, 2, 0), strict=True))
-    r_hats = {name: mixing.r_hat(found) for name, found in draws.items()}
-    if unmixed := [f"{name} ({value:.2f})" for name, value in r_hats.items() if value > _MIXED]:
-        advice = "take more warmup and draws, or more particles"
-        message = f"the chains disagree, by R-hat, on {', '.join(unmixed)}; {advice}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    sizes = {name: mixing.effective_size(found) for name, found in draws.items()}
-    return Posterior(draws, r_hats, sizes, (np.diff(points[..., 0]) != 0).mean(axis=1))
+    within = trust * offsets.T @ offsets / len(offsets) + (1 - trust) * last.within
+    within += np.diag(1e-10 * within.diagonal())
+    between = (means - centre).T @ (means - centre) / len(means)
+    tries, distances = np.sum([chain.jumps for chain in chains], axis=0).T + 1e-9
+    share = np.clip((distances / tries)[1] / np.sum(distances / tries), 0.1, 0.8)
+    return Proposal(
+        centre, np.linalg.cholesky(within + between), within, share if is_final else 0.4
+    )

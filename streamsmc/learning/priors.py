@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.learning.space import Space
-from streamsmc.modeling.checks import check_law
+from streamsmc.modeling.checks import check_law, is_degenerate
 from streamsmc.modeling.continuous import Exponential, Gamma
 from streamsmc.modeling.derived import Beta, LogNormal
 from streamsmc.modeling.errors import ModelError
@@ -61,8 +61,14 @@ def _check(model: Any, known: list[str], name: str, law: Any) -> None:
         check_law(law)
     except ModelError as error:
         raise ValueError(f"the prior of {name}: {error}") from None
-    if not isinstance(law.draw(PlainGenerator(0)), float):
+    try:
+        draws = [law.draw(PlainGenerator(seed)) for seed in range(8)]
+    except (ValueError, ArithmeticError):
+        draws = [math.nan]
+    if not isinstance(draws[0], float):
         raise ValueError(f"the prior of {name} is {law!r}; it must be of one real number")
+    if not np.isfinite(draws).all() or is_degenerate(law):
+        raise ValueError(f"the prior of {name} is {law!r}; its width must be finite, and above 0")
 
 
 def _support(law: Any) -> tuple[float, float]:

@@ -20,7 +20,7 @@ _STRAIGHT_RUNGS = 3e3 * 3.0 ** np.arange(28)  # in nudges
 def search(
     whole: Series, point: np.ndarray, report: Callable[[float], None] = lambda _: None
 ) -> np.ndarray:
-    seen = ~np.isnan(whole.steps[:, -whole.compiled.outline.observation_size :]).all(axis=1)
+    seen = ~np.isnan(whole.steps[:, -whole.observation_size :]).all(axis=1)
     series = whole.head(int(np.searchsorted(seen.cumsum(), _READINGS)) + 1)
     point = _sweep(series, point, np.arange(len(point)), report)
     # A coefficient near its bound is often a lesser peak, which no single move can leave.

@@ -2,19 +2,23 @@
 
 import math
 from contextlib import suppress
+from copy import copy
+from typing import Any
 
 import numpy as np
 
 from streamsmc.core.engine import Options, new_summaries
 from streamsmc.engines.exact.hidden_markov import finite_sizes
 from streamsmc.engines.exact.kalman import Kalman
-from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.learning.chains import ChainSeries
+from streamsmc.learning.kinds import filter_for, is_plain, usual_particles
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
+from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.outline import outline
+from streamsmc.smc.forward import YOUNG
 from streamsmc.smc.selection import least_share
 from streamsmc.smc.state import OBSERVED
 
@@ -28,6 +32,8 @@ class ParticleSeries:
     """Every call uses the same random numbers, until `reseed`.
 
     Steps from the middle of a stream go on from `cloud`, equally likely states [component, draw].
+    One that never `smooths` holds few clouds. Nor does it raise a light half of the cloud, which
+    would bias the likelihood of a long series a little.
     """
 
     exact = False
@@ -39,23 +45,25 @@ class ParticleSeries:
         particles: int,
         seed: int,
         cloud: np.ndarray | None = None,
+        smooths: bool = True,
     ) -> None:
         self.space, self.steps, self.particles, self.cloud = space, steps, particles, cloud
-        options = Options(lag=min(len(steps), _BLOCK + _OVERLAP), particles=particles)
-        self._filter = ParticleFilter(space.model(space.start), options, seed)
-        self.compiled = self._filter.compiled
+        lag = min(len(steps), _BLOCK + _OVERLAP) if smooths else 2 * YOUNG
+        self._filter = filter_for(
+            space.model(space.start), Options(lag=lag, particles=particles), 0
+        )
+        self.compiled, self.observation_size = self._filter.compiled, self._filter.observation_size
+        self.seed, self.smooths, self.total = seed, smooths, len(steps)
+        self.collapses = 0  # in the latest call
+        if not smooths:
+            self._filter.forward.table.settings["least_share"] = least_share(0)
 
     def head(self, count: int) -> "ParticleSeries":
         """A cheaper stand-in, for rough work."""
-        seed, cloud = self._filter.key(0, -1), None if self.cloud is None else self.cloud[:, ::2]
+        seed, cloud = derive(self.seed, 0, -1), None if self.cloud is None else self.cloud[:, ::2]
         return ParticleSeries(
-            self.space, self.steps[:count], (self.particles + 1) // 2, seed, cloud
+            self.space, self.steps[:count], (self.particles + 1) // 2, seed, cloud, self.smooths
         )
-
-    @property
-    def collapses(self) -> int:
-        """In the latest call."""
-        return self._filter.health[2]
 
     def last_cloud(self) -> tuple[np.ndarray, np.ndarray]:
         """The states and weights that the latest call ended with."""
@@ -63,32 +71,27 @@ class ParticleSeries:
         slot = int(self.steps[-1, INDEX]) % len(ring.steps)
         return ring.states[slot], ring.weights[slot]
 
-    def make_unbiased(self) -> None:
-        """Never raise a light half of the cloud, as that biases a long series a little."""
-        self._filter.forward.table.settings["least_share"] = least_share(0)
-
     def reseed(self) -> None:
-        self._filter.seed[0] = self._filter.key(0, -2)
+        self.seed = derive(self.seed, 0, -2)
 
     def log_likelihood(self, point: np.ndarray) -> float:
         if not self._begin(point):
             return -np.inf
         self._filter.filter(self.steps, _NO_SUMMARIES)
-        return self._filter.health[0]
+        found, _, self.collapses = self._filter.health
+        return found
 
     def noise(self, point: np.ndarray) -> float:
-        """The Monte Carlo error of `log_likelihood`, roughly."""
-        found = []
-        for _ in range(4):
-            self.reseed()
-            found.append(self.log_likelihood(point))
-        return float(np.std(found, ddof=1))
+        return _noise(self, point)
 
     def infer(self, point: np.ndarray) -> tuple[float, Pairs | None]:
         if not self._begin(point):
             return -np.inf, None
         source, total = self._filter, len(self.steps)
-        ring, draws = source.ring, min(max(_MOST_PAIRS // total, _FEWEST_DRAWS), self.particles)
+        ring, draws = (
+            source.ring,
+            min(max(_MOST_PAIRS // self.total, _FEWEST_DRAWS), self.particles),
+        )
         earlier, later = np.empty((2, total, len(source.names), draws))
         pairs = _equally(self.steps.copy(), earlier, later)
         count = 0
@@ -108,11 +111,12 @@ class ParticleSeries:
                 ring.restarted[slots],
             )
         earlier[0] = later[0]
-        return source.health[0], pairs
+        found, _, self.collapses = source.health
+        return found, pairs
 
     def _begin(self, point: np.ndarray) -> bool:
         source = self._filter
-        source.totals[:] = 0.0
+        source.totals[:], source.seed[0] = 0.0, self.seed
         if self.cloud is not None:
             slot = int(self.steps[0, INDEX] - 1) % source.options.capacity
             source.ring.states[slot], source.ring.weights[slot] = self.cloud, 1 / self.particles
@@ -128,6 +132,7 @@ class KalmanSeries:
     def __init__(self, space: Space, steps: np.ndarray) -> None:
         self.space, self.steps = space, steps
         self.compiled = CompiledModel(space.model(space.start))
+        self.observation_size = self.compiled.outline.observation_size
         self._kalman = Kalman(self.compiled, Options(lag=len(steps), particles=1), 0)
 
     def head(self, count: int) -> "KalmanSeries":
@@ -166,25 +171,82 @@ class KalmanSeries:
         return log_likelihood, _equally(self.steps, earlier, later)
 
 
-Series = ParticleSeries | KalmanSeries | ChainSeries
+class SeveralSeries:
+    """Independent series under the same parameters. They take turns in the longest one's engine."""
+
+    def __init__(self, longest: Any, recordings: list[np.ndarray]) -> None:
+        self.space, self.compiled, self.exact = longest.space, longest.compiled, longest.exact
+        self.steps, self.observation_size = np.vstack(recordings), longest.observation_size
+        self.parts = [copy(longest) for _ in recordings]
+        for k, (part, steps) in enumerate(zip(self.parts, recordings, strict=True)):
+            part.steps = steps
+            if not self.exact:
+                part.seed, part.total = derive(longest.seed, k, -3), len(self.steps)
+
+    @property
+    def collapses(self) -> int:
+        return sum(part.collapses for part in self.parts)
+
+    def head(self, count: int) -> "SeveralSeries":
+        heads = []
+        for part in self.parts:
+            heads += [part.steps[:count]] * (count > 0)
+            count -= len(part.steps)
+        longest = max(self.parts, key=lambda part: len(part.steps))
+        return SeveralSeries(longest.head(max(map(len, heads))), heads)
+
+    def reseed(self) -> None:
+        for part in self.parts:
+            part.reseed()
+
+    def log_likelihood(self, point: np.ndarray) -> float:
+        return sum(part.log_likelihood(point) for part in self.parts)
+
+    def noise(self, point: np.ndarray) -> float:
+        return 0.0 if self.exact else _noise(self, point)
+
+    def infer(self, point: np.ndarray) -> tuple[float, Pairs | None]:
+        heights, pairs = zip(*(part.infer(point) for part in self.parts), strict=True)
+        if any(own is None for own in pairs):
+            return -np.inf, None
+        return sum(heights), Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
-def series_for(space: Space, steps: np.ndarray, particles: int | None, seed: int) -> Series:
+Series = ParticleSeries | KalmanSeries | ChainSeries | SeveralSeries
+
+
+def series_for(
+    space: Space, recordings: list[np.ndarray], particles: int | None, seed: int, smooths: bool
+) -> Series:
     """Exact if the model allows it, and the user has not asked for particles."""
-    if particles is not None:
-        return ParticleSeries(space, steps, particles, seed)
-    sizes = finite_sizes(outline(space.origin))
-    if sizes and math.prod(sizes) <= _MOST_STATES:
-        chain = ChainSeries(space, steps)
-        if chain.log_likelihood(space.start) > -np.inf:  # particles skip an impossible reading
-            return chain
-    with suppress(ModelError):
-        series = KalmanSeries(space, steps)
-        # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.
-        nearby = space.start + 100 * space.nudges(space.start)
-        if min(map(series.log_likelihood, (space.start, nearby))) > -np.inf:
-            return series
-    return ParticleSeries(space, steps, getattr(space.origin, "default_particles", 1000), seed)
+    model, steps = space.origin, max(recordings, key=len)
+
+    def of_all(longest: Series) -> Series:
+        return SeveralSeries(longest, recordings) if len(recordings) > 1 else longest
+
+    if particles is None and is_plain(model):
+        sizes = finite_sizes(outline(model))
+        if sizes and math.prod(sizes) <= _MOST_STATES:
+            chain = of_all(ChainSeries(space, steps))
+            if chain.log_likelihood(space.start) > -np.inf:  # particles skip an impossible reading
+                return chain
+        with suppress(ModelError):
+            series = of_all(KalmanSeries(space, steps))
+            # A coefficient of zero may hide a nonlinear term, so a point nearby is tried too.
+            nearby = space.start + 100 * space.nudges(space.start)
+            if min(map(series.log_likelihood, (space.start, nearby))) > -np.inf:
+                return series
+    particles = usual_particles(model) if particles is None else particles
+    return of_all(ParticleSeries(space, steps, particles, seed, smooths=smooths))
+
+
+def _noise(series: Series, point: np.ndarray) -> float:
+    """The Monte Carlo error of the log-likelihood, roughly."""
+    found = []
+    for _ in range(4):
+        series.reseed()
+        found.append(series.log_likelihood(point))
+    return float(np.std(found, ddof=1))
 
 
 def _equally(steps: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> Pairs:

@@ -1,6 +1,7 @@
 """The parameters to be learned, as one unconstrained vector: a `point`."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import accumulate, pairwise
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from streamsmc.learning.coordinates import MOST_ODDS
 from streamsmc.learning.domains import coordinates_for, names_read
+from streamsmc.learning.kinds import inner_prefix
 from streamsmc.learning.trials import REFUSALS
 from streamsmc.modeling.records import flatten, numeric_fields
 from streamsmc.modeling.tables import Table, as_table
@@ -84,6 +86,13 @@ class Space:
         pairs = zip(self._parts, self._slices, strict=True)
         return np.hstack([part.decode(points[:, span]) for part, span in pairs])
 
+    def by_name(self, values: np.ndarray) -> dict[str, Any]:
+        """One row like those of `values`, as a number or an array for each parameter."""
+        shapes = [np.shape(getattr(self.origin, name)) for name in self.names]
+        parts = np.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        shaped = (p.reshape(s) if s else float(p[0]) for p, s in zip(parts, shapes, strict=True))
+        return dict(zip(self.names, shaped, strict=True))
+
     def nudges(self, point: np.ndarray) -> np.ndarray:
         """For each coordinate, a change that is small but far above rounding."""
         usual = np.where(self.start == 0, 1e-2, np.abs(self.start))
@@ -112,9 +121,10 @@ def _choose(model: Any, fixed: set[str], free: set[str]) -> list[str]:
     for name in free - set(learnable):
         value = getattr(model, name)
         raise ValueError(f"free names {name}, which is {value!r}; it must start as a finite float")
-    read = names_read(model, "transition", "observation")
+    inner = inner_prefix(model)
+    read = names_read(model, "transition", f"{inner}transition", "observation")
     if read & (vars(model).keys() - set(fields)):  # values that __post_init__ derives
-        read |= set(fields) - (names_read(model, "initial") - read)
+        read |= set(fields) - (names_read(model, "initial", f"{inner}initial") - read)
     wanted = (read - set(getattr(model, "fixed_parameters", ())) | free) - fixed
     if not (names := [name for name in learnable if name in wanted]):
         raise ValueError(

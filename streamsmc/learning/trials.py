@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.learning.kinds import inner_prefix
 from streamsmc.modeling.checks import check_law
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Bernoulli, Categorical
 from streamsmc.modeling.laws import draw, log_density
-from streamsmc.modeling.outline import outline
 from streamsmc.modeling.records import flatten, is_record
-from streamsmc.modeling.trial import PlainGenerator
+from streamsmc.modeling.trial import PlainGenerator, names_of, trial_step
 
 REFUSALS = (ValueError, ArithmeticError, AssertionError)
 _COUNT = 24
@@ -22,11 +22,12 @@ class Trials:
     """The places, among those tried, at which the given model works."""
 
     def __init__(self, model: Any) -> None:
-        shapes, rng = outline(model), PlainGenerator(0)
+        input_names, rng = names_of(model, "input_names", ()), PlainGenerator(0)
+        model = _as_plain(model)
         self.places: list[tuple[Any, Step]] = []
         for trial in range(_COUNT):
             index = _INDICES[trial % len(_INDICES)]
-            inputs = tuple(np.float64(round(rng.normal() + 0.5)) for _ in shapes.input_names)
+            inputs = tuple(np.float64(round(rng.normal() + 0.5)) for _ in input_names)
             step = Step(index, np.float64(index), np.float64(1), inputs)
             with suppress(*REFUSALS, IndexError), np.errstate(all="ignore"):
                 # Half of the states are one move on, which spreads out a start that is known.
@@ -40,9 +41,33 @@ class Trials:
         """Draws from a model's laws, and their densities. None if any law makes no sense."""
         try:
             with np.errstate(all="ignore"):
-                return _effect(model, self.places)
+                return _effect(_as_plain(model), self.places)
         except REFUSALS:
             return None
+
+
+class _Layers:
+    """All the laws of a model in two layers, as if of a plain one whose state is (u, x)."""
+
+    def __init__(self, model: Any, prefix: str) -> None:
+        self.model = model
+        self.start, self.move = (
+            getattr(model, prefix + role) for role in ("initial", "transition")
+        )
+
+    def initial(self) -> Any:
+        law, step = self.model.initial(), trial_step(names_of(self.model, "input_names", ()))
+        return law, self.start(draw(law, PlainGenerator(0)), step)
+
+    def transition(self, state: Any, step: Step) -> Any:
+        return self.model.transition(state[0], step), self.move(*state, step)
+
+    def observation(self, state: Any, step: Step) -> Any:
+        return self.model.observation(*state, step), self.start(state[0], step)
+
+
+def _as_plain(model: Any) -> Any:
+    return _Layers(model, prefix) if (prefix := inner_prefix(model)) else model
 
 
 def _effect(model: Any, places: list[tuple[Any, Step]]) -> list[float] | None:

@@ -33,6 +33,15 @@ def test_tables_load_back_and_the_trace_is_written(tmp_path):
     assert "iteration 1" in done.stderr
 
 
+def test_several_series_and_standard_errors(tmp_path):
+    rows = [f"{t},{'ab'[k]},{y}\n" for t in range(100) for k, y in enumerate(YS[t::100])]
+    (file := tmp_path / "two.csv").write_text("time,room,y\n" + "".join(rows))
+    assert "give --by room if they share" in run(file=file).stderr
+    done, found = run("--by", "room", file=file), smc.fit(smc.models.Level(), np.split(YS, 2))
+    assert tomllib.loads(done.stdout)["noise"] == found.model.noise
+    assert f"# standard error of drift: {found.standard_errors['drift']:.3g}\n" in done.stdout
+
+
 def test_fixed_and_bounded():
     done = run("--set", "noise=0.7", "--fixed", "noise", "--bounds", "drift=:0.2")
     found = tomllib.loads(done.stdout)
