@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = ["speed", "overheads", "calibration", "gaussian", "methods", "nbody", "marginalized"]
-NAMES += ["sensor", "learning", "speech"]
+NAMES += ["sensor", "learning", "posterior", "speech"]
 NAMES += ["beats", "files", "daemon", "clients", "shards", "capacity", "faults", "soak", "fuzz"]
 
 failed = []

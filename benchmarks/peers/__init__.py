@@ -39,9 +39,9 @@ def python_for(peer: str) -> Path | None:
     return None
 
 
-def run(peer: str, **job: object) -> tuple[float, np.ndarray]:
+def run(peer: str, script: str = "", **job: object) -> tuple[float, np.ndarray]:
     """The best time for a job, and its means [seed, step, component]."""
-    command = [str(python_for(peer)), HERE / f"run_{peer}.py"]
+    command = [str(python_for(peer)), HERE / f"{script or 'run_' + peer}.py"]
     text = json.dumps(job, default=np.ndarray.tolist)
     seconds, means = json.loads(subprocess.check_output(command, input=text, text=True))
     return seconds, np.array(means).reshape(len(means), len(means[0]), -1)
