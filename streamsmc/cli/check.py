@@ -15,7 +15,10 @@ def check(path: Path) -> None:
     settings.broker.secret()
     settings.broker.tls()
     from streamsmc.daemon.pipelines import kinds
+    from streamsmc.daemon.pipelines.readings.discovery import objections
 
+    if found := objections(settings):
+        raise ValueError("\n".join(found))
     for each in kinds.build(settings):
         each.compile()
         source, target = each.config.subscribe, f"{each.template.text}/{each.outputs[0]}"

@@ -125,10 +125,14 @@ class Config(Section):
         """What to subscribe to, so that each message that a pipeline wants comes once."""
         return topics.disjoint(pipeline.subscribe for pipeline in self.pipelines.values())
 
+    @property
+    def announces(self) -> bool:
+        """Whether any pipeline's streams are announced to Home Assistant."""
+        return any(getattr(each, "discovery", False) for each in self.pipelines.values())
+
     def default_status(self, name: str) -> None:
         """Home Assistant needs a status topic, so discovery brings one."""
-        announces = any(getattr(p, "discovery", False) for p in self.pipelines.values())
-        if announces and not self.topics.status:
+        if self.announces and not self.topics.status:
             self.topics.status = f"streamsmc/{name}/status"
 
 

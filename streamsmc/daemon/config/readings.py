@@ -92,6 +92,7 @@ class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
     predict: int = Field(0, ge=0, le=1000)
     export: list[str] = Field(default_factory=list)
     discovery: bool = False
+    expire_after: Annotated[Seconds, Field(ge=1)] | Literal["auto", "never"] = "auto"
     _tables: dict[str, _FieldTable] = PrivateAttr(default_factory=dict)
 
     def field(self, name: str) -> FieldConfig:

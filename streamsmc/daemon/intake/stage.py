@@ -9,6 +9,8 @@ from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from streamsmc.daemon.config import Config
+from streamsmc.daemon.homeassistant import births
+from streamsmc.daemon.homeassistant.announcer import Announcer
 from streamsmc.daemon.intake.decoder import Batch, Decoder
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.journal.store import Store
@@ -17,6 +19,7 @@ from streamsmc.daemon.messages import acknowledge
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt.link import Link
 from streamsmc.daemon.pipelines.base import Stream
+from streamsmc.daemon.pipelines.readings.discovery import objections
 from streamsmc.daemon.pipelines.streams import Address
 from streamsmc.daemon.scheduling.scheduler import Scheduler
 
@@ -42,6 +45,8 @@ class Intake:
     ) -> None:
         self._limits, self._link, self._decoder = config.limits, link, decoder
         self._store, self._scheduler, self._metrics = store, scheduler, metrics
+        self._config, self._announcer = config, Announcer(store, link.outbox)
+        self._announces = config.announces
         self._thread = ThreadPoolExecutor(1, "journal")
         self._writing = asyncio.Lock()
         self._pauses = 0
@@ -53,7 +58,12 @@ class Intake:
     async def run(self) -> None:
         """Until `close` is called and the last checkpoint is written."""
         filled = self._link.inbox.filled
-        ticks = asyncio.create_task(self._tick())
+        helpers = [asyncio.create_task(self._tick())]
+        self._announcer.resume(self._decoder.streams.by_address.values())
+        if self._announces:
+            helpers.append(asyncio.create_task(births.listen(self._config, self._announcer.repeat)))
+            for text in objections(self._config):
+                log.warning("Home Assistant may refuse a sensor: %s", text)
         try:
             while not self._closing:
                 if not self._scheduler.snapshots_waiting:
@@ -67,8 +77,10 @@ class Intake:
             async with self._writing:
                 await self._step()
         finally:
-            ticks.cancel()
+            for task in helpers:
+                task.cancel()
             self._thread.shutdown()
+            await asyncio.wait(helpers)
 
     def close(self) -> None:
         self._closing = True
@@ -105,6 +117,7 @@ class Intake:
         """Call it while `amending` a batch that deletes the stream from the store."""
         self._decoder.remove(stream, address)
         self._scheduler.remove(stream)
+        self._announcer.remove(stream)
 
     async def _tick(self) -> None:
         while True:
@@ -126,8 +139,14 @@ class Intake:
         if tick or scheduler.snapshots_waiting or self._closing:
             scheduler.checkpoint(batch.changes)
             link.checkpoint(batch.changes)
+            self._announcer.checkpoint(batch.changes)
         if not (batch.messages or batch.changes) or not await self._write(batch):
             return 0
+        if self._announces and batch.messages:
+            read = [
+                s for s, added in batch.added.items() if added.entries[-1].kind == Kind.READINGS
+            ]
+            self._announcer.hear(read, batch.messages[-1].arrival, self._hearing_since)
         scheduler.accept(batch.added)
         acknowledge(batch.messages)
         if batch.dead_letters and not link.outbox.full:
@@ -173,6 +192,8 @@ class Intake:
         """Silence counts only while we could have heard, and only up to what is yet to be read."""
         now = batch.messages[0].arrival if batch.messages else time.time()
         since = self._hearing_since = min(self._hearing_since, now) if hearing else math.inf
+        if self._announces and hearing:
+            self._announcer.tick(now, since)
         if now >= since + _CATCH_UP_SECONDS:
             for stream in self._scheduler.take_due(now):
                 self._decoder.append(stream, Entry(Kind.RELEASE.value, now), batch)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from streamsmc.daemon.pipelines.readings.device_classes import objection
+
 _SHORT_KEYS = {
     "stat_t": "state_topic",
     "val_tpl": "value_template",
@@ -65,6 +67,8 @@ def _entity(topic: str, entity: dict[str, str]) -> Iterator[Announcement]:
     if not is_sensor or meaning.device_class in _NOT_NUMBERS:
         yield Announcement(topic, min(paths, default=""), None)
     elif any(meaning):
+        if objection(meaning.device_class, meaning.unit):  # `check` would refuse the two together.
+            meaning = meaning._replace(device_class=None)
         # The unit is that of the template's result, which may not be the payload's.
         is_scaled = _SCALES.search(_PATH.sub("x", template))
         yield Announcement(topic, min(paths, default=""), Meaning() if is_scaled else meaning)

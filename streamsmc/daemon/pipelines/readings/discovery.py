@@ -2,63 +2,85 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import orjson
 
-from streamsmc.models import Sensor
+from streamsmc.daemon.config import Config, PipelineConfig, Topics
+from streamsmc.daemon.config.readings import FieldConfig
+from streamsmc.daemon.pipelines.readings.device_classes import objection, state_class
+
+_MISSED_READINGS = 5
 
 
-def announce(
-    stream: str,
-    names: Sequence[str],
-    *,
-    components: Sequence[str] | None = None,
-    state_topic: str,
-    availability_topic: str,
-    prefix: str = "homeassistant",
-    layout: str = "rows",
-    unit: str | None = None,
-    device_class: str | None = None,
-    state_class: str = "measurement",
-) -> list[tuple[str, bytes]]:
-    """A topic and a config for each of `components`, or of all. `state_topic` must carry JSON.
+@dataclass(frozen=True)
+class Sensors:
+    """What Home Assistant is told of each stream of a processor: a sensor for each component.
 
-    The first component is the reading itself: it takes `unit` and the two classes, and the others
+    The first component is the reading itself: it takes the unit and the two classes, and the others
     start disabled, unless they were chosen or the state is a position.
     """
-    node = f"streamsmc_{_identifier(state_topic)}"
-    newest = "[-1]" if layout == "columns" else ""
-    found, chosen = [], len(components or names) < len(names)
-    for name in components or names:
-        main = name == names[0]
-        key = orjson.dumps(name).decode()
-        config = {
-            "name": name,
-            "unique_id": f"{node}_{_identifier(name)}",
-            "state_topic": state_topic,
-            "value_template": f"{{{{ value_json['mean'][{key}]{newest} }}}}",
-            "state_class": state_class if main else "measurement",
-            "availability_topic": availability_topic,
-            "enabled_by_default": main or chosen or name in ("latitude", "longitude"),
-            "device": {"identifiers": [node], "name": stream, "manufacturer": "streamsmc"},
-        }
-        if main and unit:
-            config["unit_of_measurement"] = unit
-        if main and device_class:
-            config["device_class"] = device_class
-        found.append((f"{prefix}/sensor/{node}/{_identifier(name)}/config", orjson.dumps(config)))
+
+    config: PipelineConfig
+    field: FieldConfig
+    topics: Topics
+    names: tuple[str, ...]
+    model: Any
+
+    @property
+    def expire_after(self) -> float | str:
+        return self.config.expire_after
+
+    def patience(self, silence: float) -> float:
+        """How long to wait for an estimate of a stream that can be silent for so long."""
+        readings = max(_MISSED_READINGS, 2 * (self.config.block or 1))
+        return max(readings * silence, 2 * (self.config.every or 0))
+
+    def configs(self, stream: str, prefix: str, node: str, expiry: int | None) -> dict[str, bytes]:
+        """By topic, for the stream whose estimates go under `prefix`."""
+        components = [name for name in self.names if name in (self.config.components or self.names)]
+        newest = "[-1]" if self.config.layout == "columns" else ""
+        found, chosen = {}, len(components) < len(self.names)
+        for name in components:
+            main, key = name == self.names[0], orjson.dumps(name).decode()
+            config = {
+                "name": name,
+                "unique_id": f"{node}_{_identifier(name)}",
+                "state_topic": f"{prefix}/smoothed",
+                "value_template": f"{{{{ value_json['mean'][{key}]{newest} }}}}",
+                "availability_topic": self.topics.status,
+                "expire_after": expiry,
+                "enabled_by_default": main or chosen or name in ("latitude", "longitude"),
+                "device": {"identifiers": [node], "name": stream, "manufacturer": "streamsmc"},
+                **(self._meaning() if main else {"state_class": "measurement"}),
+            }
+            topic = f"{self.topics.discovery}/sensor/{node}/{_identifier(name)}/config"
+            found[topic] = orjson.dumps({k: v for k, v in config.items() if v is not None})
+        return found
+
+    def _meaning(self) -> dict[str, str | None]:
+        unit, device_class = self.field.unit or None, self.field.device_class or None
+        kind = state_class(self.model, device_class, unit)
+        unit = "°" if kind == "measurement_angle" else unit
+        return {"state_class": kind, "unit_of_measurement": unit, "device_class": device_class}
+
+
+def objections(config: Config) -> list[str]:
+    """A line for each reading whose unit or device class Home Assistant would refuse."""
+    found = []
+    for name, pipeline in config.pipelines.items():
+        if isinstance(pipeline, PipelineConfig):
+            for field in pipeline.fields or [""]:
+                settings = pipeline.field(field)
+                if text := objection(settings.device_class, settings.unit):
+                    found.append(f"pipelines.{name}.{f'fields.{field}.' * bool(field)}{text}")
     return found
 
 
-def state_class(model: Any) -> str:
-    """How Home Assistant should keep statistics of the model's first component."""
-    if not isinstance(model, Sensor):
-        return "measurement"
-    if model.counter:
-        return "total_increasing"
-    return "measurement_angle" if model.period == 360 else "measurement"
+def node_of(state_topic: str) -> str:
+    """The identity of a device that is first announced with this topic."""
+    return f"streamsmc_{_identifier(state_topic)}"
 
 
 def _identifier(text: str) -> str:

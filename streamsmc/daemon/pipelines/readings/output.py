@@ -12,12 +12,10 @@ import numpy as np
 
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.reliability import UNRELIABLE, explain
-from streamsmc.daemon.config import PipelineConfig, Topics
-from streamsmc.daemon.config.readings import FieldConfig
+from streamsmc.daemon.config import PipelineConfig
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import OutgoingMessage
 from streamsmc.daemon.pipelines.base import Outcome, Stream, Task
-from streamsmc.daemon.pipelines.readings import discovery
 from streamsmc.formats import messages
 
 _MAX_ROWS = 1024  # Estimates in one message, which keeps it under a broker's size limit.
@@ -30,30 +28,17 @@ class _Memory:
     """What is kept of a stream while its estimator is in memory."""
 
     label: bytes  # Its name, encoded.
-    announced: bool = False
     parameters: dict[str, Any] | None = None
     warned: float = -math.inf
 
 
 class Output:
-    def __init__(
-        self,
-        config: PipelineConfig,
-        field: FieldConfig,
-        topics: Topics,
-        encoder: messages.Encoder,
-        model: Any,
-    ) -> None:
-        self._config, self._field, self._topics = config, field, topics
-        self._encoder, self._model = encoder, model
+    def __init__(self, config: PipelineConfig, encoder: messages.Encoder) -> None:
+        self._config, self._encoder = config, encoder
         self._exported = frozenset(config.export)
-
-    def before(self, tasks: Sequence[Task], outcome: Outcome) -> None:
-        """What comes ahead of the estimates of streams that have had readings."""
-        for stream, estimator, _ in tasks if self._config.discovery else ():
-            if not (memory := self._memory(stream, estimator)).announced:
-                outcome.messages += self._announcements(stream)
-                memory.announced = True
+        self._retained = {"filtered", "smoothed", "predicted"} if config.retain else set()
+        if config.discovery and "retain" not in config.model_fields_set:
+            self._retained = {"smoothed"}  # For Home Assistant, whenever it starts.
 
     def write(
         self,
@@ -66,7 +51,7 @@ class Output:
         """`counts` says how many of the estimates belong to each task, in turn."""
         if not len(estimates):
             return
-        started, retain = time.thread_time(), self._config.retain
+        started, retain = time.thread_time(), kind in self._retained
         topics = [f"{task.stream.prefix}/{kind}" for task in tasks]
         labels = [(e.output or self._memory(stream, e)).label for stream, e, _ in tasks]
         if self._config.layout == "rows":
@@ -136,21 +121,6 @@ class Output:
         }
         payload = messages.pack(message, self._config.encoding)
         return [OutgoingMessage(f"{stream.prefix}/parameters", payload, self._config.retain)]
-
-    def _announcements(self, stream: Stream) -> list[OutgoingMessage]:
-        found = discovery.announce(
-            stream.name,
-            self._encoder.names,
-            components=self._encoder.components,
-            state_topic=f"{stream.prefix}/smoothed",
-            availability_topic=self._topics.status or "",
-            prefix=self._topics.discovery,
-            layout=self._config.layout,
-            unit=self._field.unit,
-            device_class=self._field.device_class,
-            state_class=discovery.state_class(self._model),
-        )
-        return [OutgoingMessage(topic, payload, retain=True) for topic, payload in found]
 
 
 def _repeated(items: Sequence[Any], counts: Sequence[int]) -> list[Any]:

@@ -19,6 +19,7 @@ from streamsmc.daemon.messages import IncomingMessage
 from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline
 from streamsmc.daemon.pipelines.readings import format_1
 from streamsmc.daemon.pipelines.readings.device_classes import implied_parameters
+from streamsmc.daemon.pipelines.readings.discovery import Sensors
 from streamsmc.daemon.pipelines.readings.estimator import Design
 from streamsmc.daemon.pipelines.readings.output import Output
 from streamsmc.daemon.pipelines.readings.processor import ReadingsProcessor
@@ -133,8 +134,11 @@ class ReadingsPipeline(Pipeline):
         size, width = self._size, self._size + len(self._input_names)
         screen = Screen(settings.missing, settings.valid)
         design = Design(model, options, size, width, screen, config.reorder, config.filtered)
-        output = Output(config, settings, self._topics, encoder, model)
-        return ReadingsProcessor(self, design, output, probe.names, config.predict)
+        output = Output(config, encoder)
+        processor = ReadingsProcessor(self, design, output, probe.names, config.predict)
+        if config.discovery:
+            processor.sensors = Sensors(config, settings, self._topics, probe.names, model)
+        return processor
 
     def _implied(self, field: str) -> dict[str, Any]:
         settings = self.config.field(field)

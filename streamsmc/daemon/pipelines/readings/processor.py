@@ -11,6 +11,7 @@ from streamsmc.core.batch import advance_all
 from streamsmc.core.estimates import Estimates
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.pipelines.base import Outcome, Pipeline, Processor, Progress, Task
+from streamsmc.daemon.pipelines.readings.discovery import Sensors
 from streamsmc.daemon.pipelines.readings.estimator import Design, Ordered, ReadingsEstimator
 from streamsmc.daemon.pipelines.readings.output import Output
 
@@ -22,6 +23,7 @@ _FLUSH = Kind.FLUSH.value  # It and the kinds after it need Python.
 
 class ReadingsProcessor(Processor):
     batches = True
+    sensors: Sensors | None = None  # If its streams are announced to Home Assistant.
 
     def __init__(
         self,
@@ -74,7 +76,6 @@ class ReadingsProcessor(Processor):
 
     def write(self, task: Task, progress: Progress, outcome: Outcome) -> None:
         moved = [task] if progress.readings else []
-        self._output.before(moved, outcome)
         for kind, parts in (("filtered", progress.filtered), ("smoothed", progress.smoothed)):
             for estimates in parts:
                 self._output.write(kind, [task], [len(estimates)], estimates, outcome)
@@ -105,7 +106,6 @@ class ReadingsProcessor(Processor):
         members = [task.estimator.member for task in moved]
         found = advance_all(members, given, times, values, inputs, self._design.filtered)
 
-        self._output.before(moved, outcome)
         if self._design.filtered and found.filtered is not None:
             self._write_all("filtered", moved, found.taken, found.filtered, outcome)
         self._write_all("smoothed", moved, found.made, found.final, outcome)
