@@ -75,6 +75,13 @@ def show(path: Path, **choice: Any) -> None:
 
 @state.command()
 @_choosing
+def reset(path: Path, **choice: Any) -> None:
+    """Make streams' pending estimates final, and start their models afresh. The index goes on."""
+    click.echo(f"reset {_streams(len(_ask(path, 'reset', choice)))}")
+
+
+@state.command()
+@_choosing
 def forget(path: Path, **choice: Any) -> None:
     """Delete streams. One that speaks again starts from index 0.
 

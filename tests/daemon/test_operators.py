@@ -7,20 +7,37 @@ import sqlite3
 import stat
 import time
 import zipfile
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
+import streamsmc as smc
 from streamsmc.cli import main
 from streamsmc.daemon.administration import backups
+from streamsmc.daemon.config import Config
+from streamsmc.daemon.config.settings import validate
 from streamsmc.daemon.control.ageing import Hearing
-from streamsmc.daemon.journal.records import Entry, seal
+from streamsmc.daemon.journal.records import Entry, Kind, seal
 from streamsmc.daemon.journal.store import Changes, Saved, Store
+from streamsmc.daemon.messages import IncomingMessage
+from streamsmc.daemon.pipelines import kinds
+from streamsmc.daemon.pipelines.base import Outcome, Stream, Task
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
-from tests.daemon.harness import PIPELINE, ROOT, distinct, expect, library, payloads, series, toml
+from tests.daemon.harness import (
+    PIPELINE,
+    ROOT,
+    START,
+    distinct,
+    expect,
+    library,
+    payloads,
+    series,
+    toml,
+)
 
 
 def state(config, action, *arguments, fails=None):
@@ -53,7 +70,7 @@ def stopped(tmp_path):
     return path
 
 
-def test_a_running_daemon_shows_and_forgets_one_stream_and_spares_the_rest(broker, client, daemons):
+def test_streams_are_shown_forgotten_and_reset_running_or_stopped(broker, client, daemons):
     folder = "deep/" * 25  # More than a socket's address holds.
     daemon = daemons(broker.url, state={"directory": folder}, limits={"streams": 2}).start()
     config, (times, values) = config_of(daemon), series(30)
@@ -75,11 +92,36 @@ def test_a_running_daemon_shows_and_forgets_one_stream_and_spares_the_rest(broke
     daemon.kill()
     assert list(listed(config)) == ["in/b"]
     assert json.loads(state(config, "show", "in/b"))["estimate"] == shown["estimate"]
+    assert state(config, "reset", "in/b") == "reset 1 stream\n"
     daemon.start()
-    client.publish("in/c", *payloads(times, values))
-    client.publish("in/b", *payloads(times, values)[20:])
+    client.publish("in/c", *payloads(times, values)[:20])
+    client.wait("out/c/smoothed", 16)
+    assert state(config, "reset", "in/c") == "reset 1 stream\n"
+    afresh = library(times, values + 100)
+    wanted = smc.Estimates.concatenate([flushed, replace(afresh, index=afresh.index + 20)])
     for name in "bc":
-        expect(client, f"out/{name}/smoothed", library(times, values))
+        client.publish(f"in/{name}", *payloads(times, values + 100))
+        expect(client, f"out/{name}/smoothed", wanted)
+
+
+@pytest.mark.parametrize("keys", [{}, {"every": "2s"}, {"predict": 1, "reorder": 3}])
+def test_a_reset_leaves_no_gap_wherever_snapshots_fall(keys):
+    [pipeline] = kinds.build(validate(Config, {"pipelines": {"main": PIPELINE | keys}}))
+    processor, stream = pipeline.processor(), Stream(1, "in/a", "out/a", pipeline.processor())
+    arrivals = [IncomingMessage("", p.encode(), START, 0, 0, 0, None) for p in payloads(*series(9))]
+    entries = [pipeline.read(message)[0][2][0] for message in arrivals]
+    entries = [*entries, Entry(Kind.RESET, START)] * 2
+    outputs = set()
+    for cut in range(1, len(entries)):
+        outcome, first, second = Outcome(), processor.estimator(), processor.estimator()
+        processor.run([Task(stream, first, entries[:cut])], outcome)
+        second.restore(first.snapshot())
+        processor.run([Task(stream, second, entries[cut:])], outcome)
+        assert not (outcome.broken or outcome.failures)
+        outputs.add(tuple(m.payload for m in outcome.messages if m.topic == "out/a/smoothed"))
+    [found] = [distinct(output) for output in outputs]
+    assert list(found) == [*range(10 if "every" in keys else 18)]
+    assert found[0]["mean"] == found[len(found) // 2]["mean"]
 
 
 def test_forgetting_under_load_harms_no_other_stream(broker, client, daemons):

@@ -14,7 +14,8 @@ from streamsmc.daemon.control.requests import STAGING, Request, Row, details, su
 from streamsmc.daemon.journal.inventory import Listed, copy, inventory
 from streamsmc.daemon.journal.locks import InUse, locked
 from streamsmc.daemon.journal.migrations import version_of
-from streamsmc.daemon.journal.store import DATABASE, Changes, Store
+from streamsmc.daemon.journal.records import Entry, Kind, seal
+from streamsmc.daemon.journal.store import DATABASE, UNIT, Changes, Store
 from streamsmc.daemon.pipelines import kinds
 from streamsmc.daemon.pipelines.streams import Streams
 
@@ -73,10 +74,18 @@ def _from_database(config: Config, request: Request, folder: str) -> list[Row]:
         rows = {each.id: summary(each, is_used(each)) for each in chosen}
         if chosen and request.action == "show":
             _add_details(config, database, rows)
-    if chosen and request.action == "forget":
+    if chosen and request.action in ("forget", "reset"):
+        changes = Changes(forgotten=list(rows)) if request.action == "forget" else _resets(chosen)
         with contextlib.closing(Store(directory / folder)) as store:
-            store.commit(Changes(forgotten=list(rows)))
+            store.commit(changes)
     return list(rows.values())
+
+
+def _resets(chosen: list[Listed]) -> Changes:
+    """The next start finds them in the journal."""
+    entry = Entry(Kind.RESET.value, time.time())
+    entries = [(each.id, each.last + 1, entry.kind, entry.weight, seal(entry)) for each in chosen]
+    return Changes(entries=entries, notes={(each.id, UNIT): None for each in chosen})
 
 
 def _add_details(config: Config, database: sqlite3.Connection, rows: dict[int, Row]) -> None:

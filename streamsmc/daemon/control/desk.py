@@ -39,13 +39,18 @@ class Desk:
         if request.action == "backup":
             await asyncio.to_thread(self._back_up, request.ticket)
             return []
-        chosen = await asyncio.to_thread(lambda: request.choose(self._listed(), self._stream_of))
-        rows = [summary(each, bool(self._stream_of(each))) for each in chosen]
+        chosen = await asyncio.to_thread(lambda: request.choose(self._listed(), self._is_used))
+        rows = [summary(each, self._is_used(each)) for each in chosen]
         if request.action == "show":
             for row, stream in zip(rows, map(self._stream_of, chosen), strict=True):
                 if stream:
                     position = self.scheduler.position_of(stream)
                     row |= await asyncio.to_thread(details, stream, self.store, position)
+        elif request.action == "reset":
+            async with self.intake.amending() as batch:
+                for stream in filter(None, map(self._stream_of, chosen)):
+                    self.decoder.reset(stream, time.time(), batch)
+            log.info("an operator had %d streams reset", len(chosen))
         elif request.action == "forget":
             await self._forget(chosen, regardless=True)
             log.info("an operator had %d streams forgotten", len(chosen))
@@ -123,8 +128,12 @@ class Desk:
         return delivered.is_set()
 
     def _stream_of(self, listed: Listed) -> Stream | None:
+        return self.decoder.streams.get(listed.id)
+
+    def _is_used(self, listed: Listed) -> bool:
+        """A stream that has left the config may still be loaded, to finish."""
         stream = self.decoder.streams.by_address.get(listed[1:5])
-        return stream if stream and stream.id == listed.id else None
+        return stream is not None and stream.id == listed.id
 
     def _listed(self) -> list[Listed]:
         with self.store.frozen() as database:

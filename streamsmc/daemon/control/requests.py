@@ -36,7 +36,7 @@ class Request(BaseModel):
     unused: bool = False
     ticket: str = Field(default_factory=lambda: secrets.token_hex(8), pattern=r"^[0-9a-f]+$")
 
-    def choose(self, streams: Iterable[Listed], is_used: Callable[[Listed], Any]) -> list[Listed]:
+    def choose(self, streams: Iterable[Listed], is_used: Callable[[Listed], bool]) -> list[Listed]:
         filters = []
         for text in self.names:
             with contextlib.suppress(ValueError):
@@ -52,6 +52,7 @@ class Request(BaseModel):
             if self.pipeline in (None, each.pipeline)
             and (self.silent_for is None or (each.heard or math.inf) <= latest)
             and not (self.unused and is_used(each))
+            and (self.action != "reset" or is_used(each))
             and (not names or is_named(_name(each)))
         ]
 

@@ -9,8 +9,8 @@ from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import MARKS
 from streamsmc.daemon.intake.silences import Silences
 from streamsmc.daemon.journal.receipts import Receipts
-from streamsmc.daemon.journal.records import Entry, seal
-from streamsmc.daemon.journal.store import Changes, Saved, Store
+from streamsmc.daemon.journal.records import Entry, Kind, seal
+from streamsmc.daemon.journal.store import UNIT, Changes, Saved, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
@@ -19,7 +19,6 @@ from streamsmc.daemon.pipelines.streams import Address, Streams
 from streamsmc.daemon.scheduling.scheduler import Journaled
 from streamsmc.formats import messages, payloads
 
-_UNIT = "unit"  # A kind of note.
 _QUOTED_BYTES = 4096
 _MOST_DEAD_LETTERS = 1000  # From one batch.
 _STREAM_SHARE = 0.1  # Of the backlog limit: past it, a stream's QoS 0 messages are shed.
@@ -56,7 +55,7 @@ class Decoder:
         self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
         self._routes: dict[str, list[Pipeline]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
-        self._units = store.notes(_UNIT)  # By stream.
+        self._units = store.notes(UNIT)  # By stream.
         self._readings: dict[Pipeline, int] = {}  # In the present batch.
         self.streams, self.silences = Streams(pipelines, config.limits.streams), Silences()
 
@@ -103,12 +102,17 @@ class Decoder:
         """That of its last entry."""
         return self._positions.get(stream, 0)
 
+    def reset(self, stream: Stream, now: float, batch: Batch) -> None:
+        self.append(stream, Entry(Kind.RESET.value, now), batch)
+        self._units.pop(stream.id, None)
+        batch.changes.notes[stream.id, UNIT] = None
+
     def remove(self, stream: Stream, address: Address) -> None:
-        self.streams.remove(address)
+        self.streams.remove(stream, address)
         self.silences.remove(stream)
         self._positions.pop(stream, None)
         self._units.pop(stream.id, None)
-        self._routes.pop(address[1], None)
+        self._routes.clear()
 
     def _route(self, topic: str) -> list[Pipeline]:
         matching = [p for p in self._pipelines if p.filter.match(topic) is not None]
@@ -187,7 +191,7 @@ class Decoder:
         """A stream keeps to the first unit that it was sent in."""
         unit = entries.unit if isinstance(entries, InUnit) else ""
         if unit and stream.id not in self._units:
-            self._units[stream.id] = batch.changes.notes[stream.id, _UNIT] = unit
+            self._units[stream.id] = batch.changes.notes[stream.id, UNIT] = unit
         if not unit or unit == self._units[stream.id]:
             return True
         detail = (

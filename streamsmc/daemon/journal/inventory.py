@@ -5,7 +5,7 @@ import sqlite3
 from pathlib import Path
 from typing import NamedTuple
 
-from streamsmc.daemon.journal.records import Entry, Kind, unseal
+from streamsmc.daemon.journal.records import FLUSHING, Entry, Kind, unseal
 
 _STREAMS = "SELECT id, pipeline, topic, key, field, published FROM streams"
 # Beside max() or min(), SQLite takes the other columns from that same row.
@@ -49,7 +49,7 @@ def inventory(database: sqlite3.Connection) -> list[Listed]:
     listed = []
     for number, pipeline, topic, key, field, published in database.execute(_STREAMS):
         position, kind = last.get(number, (0, Kind.FLUSH))
-        progress = max(position, published), kind == Kind.FLUSH, backlog.get(number, 0)
+        progress = max(position, published), kind in FLUSHING, backlog.get(number, 0)
         listed.append(Listed(number, pipeline, topic, key, field, *progress, heard.get(number)))
     return listed
 

@@ -13,6 +13,10 @@ class Kind(IntEnum):
     RELEASE = 1  # Readings held for ordering have waited long enough.
     FLUSH = 2  # The stream has gone quiet.
     FINISH = 3  # The last entry under settings that the config has since changed. It flushes too.
+    RESET = 5  # An operator wants the model to start afresh, after a flush. The index goes on.
+
+
+FLUSHING = frozenset([Kind.FLUSH, Kind.FINISH, Kind.RESET])  # They leave no estimate pending.
 
 
 class Entry(NamedTuple):

@@ -20,11 +20,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamsmc.daemon.journal import migrations, receipts
-from streamsmc.daemon.journal.records import Kind
+from streamsmc.daemon.journal.records import FLUSHING
 
 DATABASE = "state.db"
 CRASHED = "crashed"  # The fingerprint of a stream that is never to be loaded again.
 ANNOUNCED = "announced"  # The kind of note that outlives its stream, until that is withdrawn.
+UNIT = "unit"  # The kind of note that says which unit a stream keeps to.
 _MOST_RECENT = 4096  # Entries, which every read of a stream's journal goes through.
 _SMALL_BYTES = 256
 _VARIABLES = 999  # In one statement: the most that every build of SQLite allows.
@@ -84,7 +85,7 @@ class Saved(NamedTuple):
 
     @property
     def flushed(self) -> bool:
-        return self.last_kind in (None, Kind.FLUSH, Kind.FINISH)
+        return self.last_kind is None or self.last_kind in FLUSHING
 
 
 class SavedEra(NamedTuple):

@@ -26,6 +26,9 @@ class Streams:
     def __getitem__(self, number: int) -> Stream:
         return self._by_id[number]
 
+    def get(self, number: int) -> Stream | None:
+        return self._by_id.get(number)
+
     @property
     def full(self) -> bool:
         return len(self.by_address) >= self._limit
@@ -51,5 +54,7 @@ class Streams:
         changes.recipes[recipe.fingerprint] = recipe.text
         return stream
 
-    def remove(self, address: Address) -> None:
-        del self._by_id[self.by_address.pop(address).id]
+    def remove(self, stream: Stream, address: Address) -> None:
+        del self._by_id[stream.id]
+        if self.by_address.get(address) is stream:
+            del self.by_address[address]

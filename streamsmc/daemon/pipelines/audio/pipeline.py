@@ -121,9 +121,10 @@ class AudioEstimator:
                     self._take(entry, progress)
                 elif entry.kind == Kind.FINISH:
                     self._flush(self._timeline, progress)
-                elif entry.kind == Kind.FLUSH:
+                elif entry.kind in (Kind.FLUSH, Kind.RESET):
                     self._timeline.paused = True
                     self._flush(self._timeline, progress)
+                    self._listener = self._listener if entry.kind == Kind.FLUSH else None
             except Exception as error:
                 if not self._isolate_failures:
                     raise

@@ -150,6 +150,10 @@ class OnsetsEstimator:
         clock.arrival = entry.arrival
         if entry.kind in (Kind.FLUSH, Kind.FINISH):
             return self._tracker.flush()
+        if entry.kind == Kind.RESET:
+            former, clock.latest = self._tracker, -np.inf
+            self._tracker = OnsetBeatTracker(**self._options)
+            return former.flush()
         rows = np.frombuffer(entry.rows, "<f8").reshape(-1, 2)
         for time, (velocity, pitch) in zip(np.frombuffer(entry.times, "<f8"), rows, strict=True):
             if time < clock.latest - _STEP_SECONDS:

@@ -19,13 +19,13 @@ from streamsmc.core import snapshots
 from streamsmc.core.batch import Member
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.screening import Screen
-from streamsmc.daemon.journal.records import Entry, Kind, seal, unseal
+from streamsmc.daemon.journal.records import FLUSHING, Entry, Kind, seal, unseal
 from streamsmc.daemon.pipelines.base import Progress, Tally
 from streamsmc.daemon.pipelines.readings.ordering import Orderer
 from streamsmc.modeling.errors import ModelError
 
 VERSION = 1
-_READINGS, _FLUSH, _FINISH = Kind.READINGS.value, Kind.FLUSH.value, Kind.FINISH.value
+_READINGS, _FLUSH = Kind.READINGS.value, Kind.FLUSH.value
 _one_time = struct.Struct("<d").unpack
 
 
@@ -137,11 +137,13 @@ class ReadingsEstimator:
         ordered, self.owed = Ordered(), ()
         for entry in entries:
             self.order(entry, ordered, progress.tally)
-            if entry.kind in (_FLUSH, _FINISH):
+            if entry.kind in FLUSHING:
                 self.take(*ordered.arrays(self._design), progress)
                 now = entry.arrival if entry.kind == _FLUSH else -math.inf
                 self._attempt(partial(self._flush, now, progress), progress)
                 ordered = Ordered()
+                if entry.kind == Kind.RESET:
+                    self._reset()
         self.take(*ordered.arrays(self._design), progress)
 
     def order(self, entry: Entry, ordered: Ordered, tally: Tally) -> None:
@@ -210,6 +212,15 @@ class ReadingsEstimator:
     def _finals(self) -> int:
         """The final estimates that the smoother has given, if it has just been flushed."""
         return self._points if self._every else self.smoother.count
+
+    def _reset(self) -> None:
+        """Nothing is kept of the sender's clock either, so older readings are welcome again."""
+        indices = self.count, self._finals + self.shifts.get("smoothed", 0)
+        fresh = ReadingsEstimator(self._design, self.isolates)
+        self.orderer, self.smoother = fresh.orderer, fresh.smoother
+        self._points, self._learnt = 0, None
+        self._attach()
+        self._go_on_at(*indices)
 
     def _open(self, data: bytes) -> dict[str, Any]:
         state = unseal(data)

@@ -75,11 +75,11 @@ class ReadingsProcessor(Processor):
             outcome.tally.path_diversity = sampled.estimator.path_diversity()
 
     def write(self, task: Task, progress: Progress, outcome: Outcome) -> None:
-        moved = [task] if progress.readings else []
         for kind, parts in (("filtered", progress.filtered), ("smoothed", progress.smoothed)):
             for estimates in parts:
                 self._output.write(kind, [task], [len(estimates)], estimates, outcome)
-        self._output.after(moved, outcome)
+        if progress.readings and task.estimator.smoother.count:  # It has none after a reset.
+            self._output.after([task], outcome)
 
     def _made_up(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Values, times and inputs to compile with."""
