@@ -17,12 +17,12 @@ from streamsmc.math.compiling import callee, inline
 
 # Over one pace and relative to the noise, the level's variance grows by DRIFT and the slope's by
 # SWAY. Each of four blends, from a smooth curve to a random walk, spans a range of bandwidths.
-_RANGES = [(0.004, 2.5, 16), (0.02, 1.5, 7), (0.04, 3.0, 6), (0.005, 5.0, 11)]
+_RANGES = [(0.004, 2.5, 16), (0.02, 1.5, 12), (0.04, 3.0, 9), (0.005, 5.0, 11)]
 _SMOOTH = _RANGES[0][2]  # how many filters have no drift of the level
 _BANDWIDTH = np.concatenate([np.geomspace(*span) for span in _RANGES])
 _BLEND = np.repeat(range(4), [count for *_, count in _RANGES])
-DRIFT = _BANDWIDTH**2 * np.array([0.0, 0.5, 1.0, 1.0])[_BLEND]
-SWAY = _BANDWIDTH**4 * np.array([1.0, 0.1, 1e-3, 1e-7])[_BLEND]
+DRIFT = _BANDWIDTH**2 * np.array([0.0, 0.8, 1.0, 1.0])[_BLEND]
+SWAY = _BANDWIDTH**4 * np.array([1.0, 0.05, 1e-3, 1e-7])[_BLEND]
 _DRIFT_STD, _SWAY_STD = np.sqrt(DRIFT), np.sqrt(SWAY)
 _ROUGHNESS = 1 + DRIFT / 2 + SWAY / 6  # half the variance of a change, over the noise's
 

@@ -46,7 +46,7 @@ class AdaptiveEngine:
         self.stream[: SETTINGS.itemsize] = _settings(
             self.describe, model, self.method, options.particles, options.tail
         )
-        self.settings, self.memory, self.ring = running.views(self.stream, self.layout)
+        self.memory = np.ndarray(1, self.layout.memory, self.stream, SETTINGS.itemsize)
         self.path_ends = np.full((options.paths, 2), np.nan, self.layout.step["reading"])
 
     @staticmethod
@@ -61,6 +61,10 @@ class AdaptiveEngine:
     def as_steps(self, steps: np.ndarray) -> np.ndarray:
         """The steps that would give the engine these readings and accuracies."""
         return steps
+
+    @property
+    def ring(self) -> np.ndarray:
+        return running.views(self.stream, self.layout)[2]
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -114,7 +118,7 @@ class AdaptiveEngine:
         return int(alive.sum())
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
-        wanted, settings = self.options.paths, self.settings[0]
+        wanted, settings = self.options.paths, running.views(self.stream, self.layout)[0][0]
         goes_on = first > 0 and not settings["counter"]
         shape = stop - first + goes_on, max(wanted, paths.ENSEMBLE * goes_on), 4
         draws, room = np.empty(shape, self.path_ends.dtype), running.room(self.layout, 1)

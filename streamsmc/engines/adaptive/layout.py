@@ -21,7 +21,7 @@ EXCURSION, LONG_EXCURSION = 7, 8  # the first such reading, and a later one
 HYPOTHESES = 9
 UNKNOWN = MOTIONS  # the motion of a hypothesis that has believed no reading yet
 
-FILTERS = 40  # in the bank
+FILTERS = 48  # in the bank
 HINDSIGHT = 2  # readings that must follow one before anything is learnt from it
 CODES, PEAKS = 6, 6  # how many recurring values, and sizes of excursions, are remembered
 WHOLE = 255  # a share of one, as a byte
