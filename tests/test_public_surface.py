@@ -68,7 +68,8 @@ def keys(prefix, section):
         yield f"config {prefix}{name}"
         for kind in (field.annotation, *typing.get_args(field.annotation)):
             if inspect.isclass(kind) and issubclass(kind, BaseModel):
-                yield from keys(f"{prefix}{name}.", kind)
+                is_named = typing.get_origin(field.annotation) is dict
+                yield from keys(f"{prefix}{name}.{'NAME.' * is_named}", kind)
 
 
 def variables(config_keys):

@@ -21,6 +21,6 @@ def check(path: Path) -> None:
         raise ValueError("\n".join(found))
     for each in kinds.build(settings):
         each.compile()
-        source, target = each.config.subscribe, f"{each.template.text}/{each.outputs[0]}"
+        source, target = ", ".join(each.config.filters), f"{each.template.text}/{each.outputs[0]}"
         click.echo(f"{each.name}: {source} -> {each.title} -> {target}")
     click.echo(f"{path} is valid")

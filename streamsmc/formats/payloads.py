@@ -39,6 +39,10 @@ class PayloadFormat(BaseModel):
     where: dict[_Path, _Scalar | list[_Scalar]] = {}
     inputs: dict[str, _Path] = {}
 
+    @property
+    def _gives_inputs_alone(self) -> bool:
+        return False
+
     @field_validator("fields", mode="before")
     @classmethod
     def _name_fields_by_path(cls, fields: Any) -> Any:
@@ -71,7 +75,7 @@ class PayloadFormat(BaseModel):
         if self.value is not None and self.fields:
             raise ValueError("value and fields are both set; keep value for one stream a message")
         if self.format in ("senml", "influx"):
-            if self.value is None and not self.fields:
+            if self.value is None and not (self.fields or self._gives_inputs_alone):
                 raise ValueError(f"format is {self.format!r}; name the reading in value or fields")
             if self.time is not None:
                 raise ValueError(f"format {self.format!r} carries its own times; remove time")

@@ -140,19 +140,22 @@ def test_forgetting_under_load_harms_no_other_stream(broker, client, daemons):
         state(config_of(daemon), "forget", "in/a")
     expect(client, "out/b/smoothed", library(times, values))
     daemon.reach(0, "queue_depth")
-    daemon.stop()
+    state(config_of(daemon), "backup", file := daemon.folder / "backup.zip")
+    state(config_of(daemon), "forget", "in/b")
+    daemon.kill()
     assert "ERROR" not in daemon.log
     with contextlib.closing(sqlite3.connect(daemon.database)) as database:
         known = {n for (n,) in database.execute("SELECT id FROM streams WHERE topic IS NOT NULL")}
         held = "SELECT stream FROM journal UNION SELECT stream FROM snapshots"
         assert {n for (n,) in database.execute(f"{held} UNION SELECT id FROM streams")} == known
+    state(config_of(daemon), "restore", file)
+    assert json.loads(state(config_of(daemon), "show", "in/b"))["stream"] == "in/b"
 
 
-@pytest.mark.parametrize("count", [0, 2])
-def test_a_backup_of_a_running_daemon_restores_over_what_a_kill_left(mosquitto, tmp_path, count):
+def test_a_backup_of_running_shards_restores_over_what_a_kill_left(mosquitto, tmp_path):
     server, file, (times, values) = mosquitto(), tmp_path / "backup.zip", series(30)
     with Shards(tmp_path, server.url) as daemon, Client(server.port, "out/#") as client:
-        config = daemon.start(count).write()
+        config = daemon.start(2).write()
         for name in "abcd":
             client.publish(f"in/{name}", *payloads(times, values)[:20])
             client.wait(f"out/{name}/smoothed", 16)
@@ -164,7 +167,7 @@ def test_a_backup_of_a_running_daemon_restores_over_what_a_kill_left(mosquitto, 
 
         assert not listed(config)
         assert state(config, "restore", file).startswith("restored 4 streams; the old state is in")
-        daemon.start(count)
+        daemon.start(2)
         client.messages.clear()
         for name in "abcd":
             client.publish(f"in/{name}", *payloads(times, values)[20:])

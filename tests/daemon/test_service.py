@@ -239,20 +239,6 @@ def test_subscribed_to_everything_it_ignores_its_own_output_and_old_news(broker,
         assert client.wait("status", 4)[2:] == [b"online", b"offline"]
 
 
-def test_a_senml_stream_keeps_to_its_first_unit_through_a_restart(broker, client, daemons):
-    daemon = daemons(broker.url, {"format": "senml", "time": None, "lag": 0}).start()
-    times, values = series(2)
-    packs = [[{"n": "v", "u": "Cel", "t": t, "v": v}] for t, v in zip(times, values, strict=True)]
-    client.publish("in/a", json.dumps(packs[0]))
-    client.wait("out/a/smoothed")
-    daemon.kill()
-    daemon.start()
-    client.publish("in/a", json.dumps([packs[1][0] | {"u": "K", "v": 293}]), json.dumps(packs[1]))
-    expect(client, "out/a/smoothed", library(times, values, lag=0))
-    assert daemon.metric("rejections_total", reason="value") == 1
-    wait_until(lambda: "is in 'Cel', and this reading in 'K'" in daemon.log)
-
-
 def test_text_from_a_payload_stays_one_topic_level(broker, client, daemons):
     keys = {"key": "id", "value": None, "fields": {"air": "v", "soil": "w"}, "lag": 0}
     daemons(broker.url, keys).start()

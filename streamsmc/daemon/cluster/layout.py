@@ -66,6 +66,11 @@ def owner(shards: Sequence[Shard], topic: str, key: str) -> Shard:
     return shards[0 if shards[0].filters else _hash(topic, key, len(shards))]
 
 
+def _joined(config: Config) -> str | None:
+    """The name of a pipeline whose streams are fed by several topics."""
+    return next((name for name, each in config.pipelines.items() if each.filters[1:]), None)
+
+
 def _hash(topic: str, key: str, count: int) -> int:
     """Part of the stored format: a change would part every stream from its state."""
     text = f"{topic}\0{key}".encode(errors="surrogatepass")
@@ -103,12 +108,18 @@ class Layout(BaseModel):
     def fits(self, config: Config, count: int, split: Split) -> bool:
         if count != len(self.shards) or (count and split != self.split):
             return False
+        if self.split == "filter" and _joined(config):
+            return False
         dealt = {text for shard in self.shards for text in shard.filters}
         return not dealt or dealt == set(config.filters)
 
     def successor(self, config: Config, count: int, split: Split) -> "Layout":
         """New sessions and folders throughout. A `count` of 0 is a plain daemon."""
         filters, generation = config.filters, self.generation + 1
+        if split == "filter" and count and (name := _joined(config)):
+            raise ValueError(
+                f"pipelines.{name} has sources, which this split would part; use --split hash"
+            )
         if split == "filter" and count > len(filters):
             raise ValueError(
                 f"{count} shards split by filter need as many pipelines whose `subscribe` do not "

@@ -17,6 +17,11 @@ class StreamConfig(Section):
     _written: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
+    def filters(self) -> list[str]:
+        """All that the pipeline subscribes to."""
+        return [self.subscribe]
+
+    @property
     def written(self) -> dict[str, Any]:
         """The table as the user gave it. The state keeps it, for when the config changes."""
         return self._written

@@ -123,7 +123,7 @@ class Config(Section):
     @property
     def filters(self) -> list[str]:
         """What to subscribe to, so that each message that a pipeline wants comes once."""
-        return topics.disjoint(pipeline.subscribe for pipeline in self.pipelines.values())
+        return topics.disjoint(text for each in self.pipelines.values() for text in each.filters)
 
     @property
     def announces(self) -> bool:

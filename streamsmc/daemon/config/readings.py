@@ -1,5 +1,6 @@
 """The keys of pipelines that take readings."""
 
+import re
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
@@ -8,6 +9,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model
 from streamsmc.core.durations import parse_duration
 from streamsmc.daemon.config.common import StreamConfig
 from streamsmc.daemon.config.settings import Seconds, Section, validate
+from streamsmc.daemon.config.topics import Filter
 from streamsmc.formats.messages import Layout, Statistic
 from streamsmc.formats.payloads import PayloadFormat
 
@@ -16,6 +18,9 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+_TIME_KEYS = ("time", "time_format")
+_SHARED_KEYS = ("format", "key", "time_unit", "timezone", *_TIME_KEYS)
+_JOINED_REORDER = 2.0
 _Some = BeforeValidator(_listed)
 
 
@@ -80,6 +85,22 @@ class _FieldTable(FieldConfig):
     path: str | None = Field(default=None, min_length=1)
 
 
+class _SourceTable(PayloadFormat):
+    """A further topic for a pipeline's streams."""
+
+    subscribe: str
+
+    @property
+    def _gives_inputs_alone(self) -> bool:
+        return bool(self.inputs) and self.value is None
+
+    @field_validator("subscribe")
+    @classmethod
+    def _check_filter(cls, text: str) -> str:
+        Filter(text)
+        return text
+
+
 class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
     model: str | None = None
     reorder: Seconds = 0
@@ -93,7 +114,12 @@ class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
     export: list[str] = Field(default_factory=list)
     discovery: bool = False
     expire_after: Annotated[Seconds, Field(ge=1)] | Literal["auto", "never"] = "auto"
+    sources: dict[str, _SourceTable] = Field(default_factory=dict)
     _tables: dict[str, _FieldTable] = PrivateAttr(default_factory=dict)
+
+    @property
+    def filters(self) -> list[str]:
+        return [self.subscribe, *(source.subscribe for source in self.sources.values())]
 
     def field(self, name: str) -> FieldConfig:
         """The settings of one of `fields`, or with "" of the only reading."""
@@ -120,6 +146,38 @@ class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
         config = build(keys | {"fields": fields | paths})
         config._tables = tables
         return config
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_with_sources(cls, keys: Any) -> Any:
+        """A source reads its times and keys as the pipeline does, unless it says otherwise."""
+        if not (isinstance(keys, dict) and (sources := keys.get("sources"))):
+            return keys
+        if not isinstance(sources, dict) or not all(isinstance(t, dict) for t in sources.values()):
+            raise ValueError(
+                "sources must be tables with names, as in [pipelines.car.sources.wheel]"
+            )
+        completed = {}
+        for name, table in sources.items():
+            is_timed = table.get("format") in ("senml", "influx")
+            shared = [k for k in _SHARED_KEYS if k in keys and not (is_timed and k in _TIME_KEYS)]
+            completed[name] = {key: keys[key] for key in shared} | table
+        return {"reorder": _JOINED_REORDER} | keys | {"sources": completed}
+
+    @model_validator(mode="after")
+    def _check_sources(self) -> Self:
+        wildcards = re.findall("[+#]", self.subscribe)
+        for name, source in self.sources.items():
+            if self.fields or source.fields:
+                raise ValueError("fields makes a stream of each, and sources joins them; use value")
+            if re.findall("[+#]", source.subscribe) != wildcards:
+                raise ValueError(
+                    f"sources.{name}.subscribe must have the wildcards of {self.subscribe!r}, "
+                    "which tell the stream that a message is for"
+                )
+            if bool(source.key) != bool(self.key):
+                raise ValueError(f"sources.{name} has a key, so the pipeline needs one too")
+        return self
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -14,7 +14,7 @@ from streamsmc.daemon.journal.store import UNIT, Changes, Saved, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
-from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline, Stream
+from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline, Route, Stream
 from streamsmc.daemon.pipelines.streams import Address, Streams
 from streamsmc.daemon.scheduling.scheduler import Journaled
 from streamsmc.formats import messages, payloads
@@ -53,7 +53,7 @@ class Decoder:
         self._pipelines, self._metrics, self._takes = pipelines, metrics, takes
         self._config, self._is_own = config, _own_topics(config, pipelines)
         self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
-        self._routes: dict[str, list[Pipeline]] = {}  # Only of topics that have a stream.
+        self._routes: dict[str, list[Route]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
         self._units = store.notes(UNIT)  # By stream.
         self._readings: dict[Pipeline, int] = {}  # In the present batch.
@@ -73,12 +73,12 @@ class Decoder:
         ignored, is_redelivery = self._metrics.ignored, self._receipts.is_redelivery
         self._readings = dict.fromkeys(self._pipelines, 0)
         for message in batch.messages:
-            pipelines = self._routes.get(message.topic) or self._route(message.topic)
-            if pipelines and message.packet and is_redelivery(message):
+            routes = self._routes.get(message.topic) or self._route(message.topic)
+            if routes and message.packet and is_redelivery(message):
                 ignored["redelivered"].inc()
             else:
-                for pipeline in pipelines:
-                    self._read(pipeline, message, batch)
+                for route in routes:
+                    self._read(route, message, batch)
         batch.changes.receipts += self._receipts.take_unsaved()
         for pipeline, count in self._readings.items():
             if count:
@@ -114,53 +114,54 @@ class Decoder:
         self._units.pop(stream.id, None)
         self._routes.clear()
 
-    def _route(self, topic: str) -> list[Pipeline]:
-        matching = [p for p in self._pipelines if p.filter.match(topic) is not None]
+    def _route(self, topic: str) -> list[Route]:
+        matching = [route for pipeline in self._pipelines for route in pipeline.routes(topic)]
         if matching and not self._is_own(topic):
             return matching
         self._metrics.ignored["own" if matching else "unmatched"].inc()
         return []
 
-    def _read(self, pipeline: Pipeline, message: IncomingMessage, batch: Batch) -> None:
-        topic = message.topic
+    def _read(self, route: Route, message: IncomingMessage, batch: Batch) -> None:
+        pipeline, topic, _ = route
         for key, name, entries in (
-            self._read_share(pipeline, message, batch, self._takes)
+            self._read_share(route, message, batch, self._takes)
             if self._takes
-            else self._decoded(pipeline, message, batch, report=True)
+            else self._decoded(route, message, batch, report=True)
         ):
             stream = self.streams.by_address.get((pipeline.name, topic, key, name))
-            stream = stream or self._create(pipeline, key, name, message, batch)
+            stream = stream or self._create(route, key, name, message, batch)
             if pipeline.tells_units and stream and not self._fits(stream, entries, message, batch):
                 continue
             if stream and (message.packet or self._has_room(stream, message, batch)):
                 for entry in entries:
                     self._readings[pipeline] += self.append(stream, entry, batch)
                 self.silences.hear(stream, message.arrival)
-                if topic not in self._routes:
-                    self._routes[topic] = self._route(topic)
+                if message.topic not in self._routes:
+                    self._routes[message.topic] = self._route(message.topic)
 
     def _read_share(
-        self, pipeline: Pipeline, message: IncomingMessage, batch: Batch, takes: Takes
+        self, route: Route, message: IncomingMessage, batch: Batch, takes: Takes
     ) -> list[Decoded]:
         """Of several shards that get a message, the one that has its bare topic reports on it."""
-        ours, keyed, found = takes(message.topic, ""), getattr(pipeline.config, "key", None), []
+        pipeline, topic, _ = route
+        ours, keyed, found = takes(topic, ""), getattr(pipeline.config, "key", None), []
         if ours or keyed:
-            found = self._decoded(pipeline, message, batch, report=ours)
+            found = self._decoded(route, message, batch, report=ours)
         if keyed and found:
-            ours = bool(found := [each for each in found if takes(message.topic, each[0])])
+            ours = bool(found := [each for each in found if takes(topic, each[0])])
         if not ours:
             self._metrics.ignored["other_shard"].inc()
         return found
 
     def _decoded(
-        self, pipeline: Pipeline, message: IncomingMessage, batch: Batch, report: bool
+        self, route: Route, message: IncomingMessage, batch: Batch, report: bool
     ) -> list[Decoded]:
         if len(message.payload) > self._limits.payload_bytes:
             reason = "size"
             detail = f"it is over limits.payload_bytes, {self._limits.payload_bytes:,}"
         else:
             try:
-                found = pipeline.read(message)
+                found = route.read(message)
             except Exception as error:  # Whatever a payload provokes, the daemon goes on.
                 reason = error.reason if isinstance(error, payloads.PayloadError) else "syntax"
                 detail = str(error)
@@ -169,18 +170,19 @@ class Decoder:
                     self._metrics.ignored["no_reading"].inc()
                 return found
         if report:
-            self._reject(pipeline, message, batch, reason, detail)
+            self._reject(route.pipeline, message, batch, reason, detail)
         return []
 
     def _create(
-        self, pipeline: Pipeline, key: str, name: str, message: IncomingMessage, batch: Batch
+        self, route: Route, key: str, name: str, message: IncomingMessage, batch: Batch
     ) -> Stream | None:
+        pipeline, topic, _ = route
         if self.streams.full:
             detail = f"there are {self._limits.streams:,} streams already; see limits.streams"
             self._reject(pipeline, message, batch, "streams", detail)
             return None
         try:
-            return self.streams.create((pipeline.name, message.topic, key, name), batch.changes)
+            return self.streams.create((pipeline.name, topic, key, name), batch.changes)
         except ValueError as error:
             self._reject(pipeline, message, batch, "topic", str(error))
             return None

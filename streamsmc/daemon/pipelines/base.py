@@ -9,7 +9,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -182,6 +182,14 @@ class Processor(ABC):
                 outcome.failures[task.stream] = progress.failure
 
 
+class Route(NamedTuple):
+    """How a message on some topic reaches a pipeline."""
+
+    pipeline: "Pipeline"
+    topic: str  # That of its streams.
+    read: Callable[[IncomingMessage], list[Decoded]]
+
+
 class Pipeline(ABC):
     """`outputs` are the last levels of its topics, the main one first."""
 
@@ -218,6 +226,9 @@ class Pipeline(ABC):
 
     @abstractmethod
     def _new_processor(self, field: str, former_defaults: dict[str, Any]) -> Processor: ...
+
+    def routes(self, topic: str) -> list[Route]:
+        return [] if self.filter.match(topic) is None else [Route(self, topic, self.read)]
 
     def processor(
         self, field: str = "", former_defaults: dict[str, Any] | None = None

@@ -22,7 +22,7 @@ from streamsmc.daemon.pipelines.recipes import Recipe
 
 Address = tuple[str, str, str, str]  # A stream's pipeline, topic, key and field.
 
-_QUANTITY = ("value", "inputs", "path")  # The settings that say what a reading is of.
+_QUANTITY = ("value", "inputs", "path", "sources")  # The settings that say what a reading is of.
 
 
 class _Origin(NamedTuple):

@@ -21,6 +21,7 @@ from streamsmc.core.estimates import Estimates
 from streamsmc.core.screening import Screen
 from streamsmc.daemon.journal.records import FLUSHING, Entry, Kind, seal, unseal
 from streamsmc.daemon.pipelines.base import Progress, Tally
+from streamsmc.daemon.pipelines.readings.joining import Join, JoiningOrderer
 from streamsmc.daemon.pipelines.readings.ordering import Orderer
 from streamsmc.modeling.errors import ModelError
 
@@ -40,6 +41,7 @@ class Design:
     screen: Screen
     reorder: float
     filtered: bool
+    join: Join | None = None  # If several topics feed a stream.
 
 
 class Ordered:
@@ -73,7 +75,8 @@ class ReadingsEstimator:
 
     def __init__(self, design: Design, isolate_failures: bool) -> None:
         self._design, self.isolates = design, isolate_failures
-        self.orderer = Orderer(design.width, design.reorder)
+        join, window = design.join, design.reorder
+        self.orderer = JoiningOrderer(join, window) if join else Orderer(design.width, window)
         self.smoother = Smoother(design.model, **design.options)
         self.output: Any = None  # What its processor keeps between one message and the next.
         self.shifts: dict[str, int] = {}  # Added to the index of filtered and smoothed estimates.
@@ -122,7 +125,8 @@ class ReadingsEstimator:
         self.owed = self._replay(pending[::-1]).smoothed
 
     def succeed(self, former: "ReadingsEstimator", carries: bool) -> None:
-        carries = carries and former._design.width == self._design.width
+        old, new = former._design, self._design
+        carries = carries and (old.width, old.join) == (new.width, new.join)
         self.orderer.succeed(former.orderer, carries)
         if not (carries and self._take_over(former)):
             if carries and self._design.options.get("learn"):
@@ -156,7 +160,7 @@ class ReadingsEstimator:
                 ordered.rows.append(rows)
                 return
         if kind == _READINGS:
-            table = np.frombuffer(rows, "<f8").reshape(-1, self._design.width)
+            table = np.frombuffer(rows, "<f8").reshape(-1, self.orderer.width)
             stamps = np.frombuffer(times, "<f8")
             released = self.orderer.add(
                 stamps, table, arrival=arrival, stamped=stamped, retained=retained

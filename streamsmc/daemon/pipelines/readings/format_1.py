@@ -63,7 +63,9 @@ def from_snapshot(config: PipelineConfig, field: str, data: bytes) -> Table:
 
 def _table(config: PipelineConfig, keys: Table) -> Table:
     own = {*SmootherOptions.model_fields, "model", "params", "reorder"}
-    table = {k: v for k, v in config.written.items() if k not in own and k != "every"}
+    table = {
+        k: v for k, v in config.written.items() if k not in own and k not in ("every", "sources")
+    }
     table |= {"method": "backward"} | {k: v for k, v in keys.items() if k in own}
     if config.fields:
         table["fields"] = config.fields  # Format 1 knew of paths alone.

@@ -17,7 +17,7 @@ import numpy as np
 from streamsmc.daemon.pipelines.readings.repeats import REMEMBERED, Seen
 
 VERSION = 2  # 1 had `seen` as a list of stamps and rows.
-SKIP_REASONS = ("late", "repeat", "stale", "wild")
+SKIP_REASONS = ("late", "repeat", "stale", "wild", "input")
 
 SLACK = 3600.0  # Seconds by which a stamp may run ahead of expectation without suspicion.
 UNSET = 10 * 365 * 86400.0  # A clock that is this far out was never set.
@@ -62,7 +62,7 @@ class Orderer:
     """Holds each reading, a row of `width` numbers, for `window` seconds in case of older ones."""
 
     def __init__(self, width: int, window: float = 0.0) -> None:
-        self._width, self._window = width, window
+        self.width, self._window = width, window
         self._clock = _Clock()
         self._held: list[_Reading] = []
         self._ahead: list[_Reading] = []
@@ -108,7 +108,7 @@ class Orderer:
         retained: bool = False,
     ) -> Released:
         """Take one message's readings. Unless `stamped`, `times` are by our own clock."""
-        clock, size = self._clock, 8 * self._width
+        clock, size = self._clock, 8 * self.width
         data = np.asarray(rows, "<f8").tobytes()
         if stamped and not retained and self._simply_follow(times):
             return self._pass_through(times, data, arrival)
@@ -159,7 +159,7 @@ class Orderer:
         self._release(count)
         times = np.array([time for time, _ in self._ready], float)
         rows = np.frombuffer(bytearray().join([row for _, row in self._ready]), "<f8")
-        released = Released(times, rows.reshape(-1, self._width), self._skipped, self._steps)
+        released = Released(times, rows.reshape(-1, self.width), self._skipped, self._steps)
         self._ready, self._skipped, self._steps = [], [], 0
         return released
 
@@ -210,10 +210,10 @@ class Orderer:
                 raise ValueError(f"it has version {state['version']}, not {VERSION}")
             clock = _Clock(**state["clock"])
             clock.starts, clock.offsets = list(clock.starts), list(clock.offsets)
-            remembered = Seen(self._width, state["seen"])
+            remembered = Seen(self.width, state["seen"])
             lists = [[_Reading(*r) for r in state[name]] for name in ("held", "ahead", "behind")]
-            if any(len(r.row) != 8 * self._width for found in lists for r in found):
-                raise ValueError(f"its readings do not have {self._width} numbers")
+            if any(len(r.row) != 8 * self.width for found in lists for r in found):
+                raise ValueError(f"its readings do not have {self.width} numbers")
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"the saved order of readings is unusable: {error}") from None
         self._clock, self._seen = clock, remembered
@@ -234,7 +234,7 @@ class Orderer:
             interval += (gap - interval) / 8 if interval else gap
         clock.newest = clock.released = stamps[-1]
         clock.interval, clock.arrival, clock.skew = interval, arrival, stamps[-1] - arrival
-        values = np.frombuffer(bytearray(data), "<f8").reshape(-1, self._width)
+        values = np.frombuffer(bytearray(data), "<f8").reshape(-1, self.width)
         self._seen.add_batch(times, values)
         return Released(times + clock.offsets[-1], values, [], 0)
 
@@ -317,7 +317,7 @@ class Orderer:
         run, self._behind = sorted(self._behind, key=lambda reading: reading.time), []
         self._dismiss(self._ahead)
         self._step_to(run[0])
-        self._seen = Seen(self._width)
+        self._seen = Seen(self.width)
         for time, _, row in run[-REMEMBERED:]:
             self._seen.add(time, row)
         for reading in run:

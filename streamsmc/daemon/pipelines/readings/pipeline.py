@@ -6,6 +6,8 @@ import dataclasses
 import inspect
 import struct
 import textwrap
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,14 @@ from streamsmc.daemon.config import Limits, PipelineConfig, Topics
 from streamsmc.daemon.config.readings import SmootherOptions
 from streamsmc.daemon.journal.records import Entry, Kind
 from streamsmc.daemon.messages import IncomingMessage
-from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline
+from streamsmc.daemon.pipelines.base import Decoded, InUnit, Pipeline, Route
 from streamsmc.daemon.pipelines.readings import format_1
 from streamsmc.daemon.pipelines.readings.device_classes import implied_parameters
 from streamsmc.daemon.pipelines.readings.discovery import Sensors
 from streamsmc.daemon.pipelines.readings.estimator import Design
 from streamsmc.daemon.pipelines.readings.output import Output
 from streamsmc.daemon.pipelines.readings.processor import ReadingsProcessor
+from streamsmc.daemon.pipelines.readings.sources import Source, arrange
 from streamsmc.daemon.pipelines.recipes import Recipe
 from streamsmc.formats.messages import Encoder
 from streamsmc.formats.payloads import Readings, decode
@@ -43,13 +46,14 @@ class ReadingsPipeline(Pipeline):
     config: PipelineConfig
     _size: int
     _input_names: tuple[str, ...]
+    _sources: Sequence[Source] = ()  # If there are several, with its own topic first.
 
     def __init__(self, name: str, config: PipelineConfig, limits: Limits, topics: Topics) -> None:
         parts = ["key"] * bool(config.key) + ["field"] * bool(config.fields)
         super().__init__(name, config, _OUTPUTS, parts)
         self._limits, self._topics, self.reorders = limits, topics, bool(config.reorder)
         self._model_name = config.model or models.DEFAULT
-        self.tells_units = config.format == "senml"
+        self.tells_units = config.format == "senml" and not config.sources
         for field in self.fields:
             self.processor(field)
         self._read_single = single_reader(config) if self._size == 1 else None
@@ -64,7 +68,15 @@ class ReadingsPipeline(Pipeline):
                 found.append((key, field, [entry]))
             return found
         streams = decode(self.config, payload, arrival, self._size)
-        return [(r.key or "", r.field or "", self._entries(r, message)) for r in streams]
+        return [
+            (r.key or "", r.field or "", self._entries(r, self._rows(r), message)) for r in streams
+        ]
+
+    def routes(self, topic: str) -> list[Route]:
+        if not self._sources:
+            return super().routes(topic)
+        homes = [(each, each.home(topic, self.config.subscribe)) for each in self._sources]
+        return [Route(self, home, partial(self._read_from, each)) for each, home in homes if home]
 
     def recipe(self, field: str) -> Recipe:
         config, model = self.config, self._model(field, {})
@@ -76,9 +88,18 @@ class ReadingsPipeline(Pipeline):
         parameters |= {k: getattr(model, k) for k in parameters if k not in chosen}
         parameters |= self._implied(field)
         values = config.options() | {_PARAMETER + name: value for name, value in chosen.items()}
-        values |= {"model": self._model_name, "source": _source(model), "reorder": config.reorder}
+        values |= {
+            "model": self._model_name,
+            "source": _source(model.__class__),
+            "reorder": config.reorder,
+        }
         values |= {"value": config.value, "inputs": config.inputs, "path": config.fields.get(field)}
         values |= {"every": config.every, "records": [config.key, config.where]}
+        if config.sources:
+            values["sources"] = [
+                [s.value, s.inputs, s.key, s.where] for s in config.sources.values()
+            ]
+        defaults["sources"] = None
         return Recipe.of(values, defaults | {_PARAMETER + k: v for k, v in parameters.items()})
 
     def format_1_recipes(self, field: str) -> dict[str, Recipe]:
@@ -99,7 +120,7 @@ class ReadingsPipeline(Pipeline):
             found.setdefault(
                 format_1.fingerprint(config, field, now.values["source"], keys), recipe
             )
-        return {} if config.every else found  # Which format 1 did not have.
+        return {} if config.every or config.sources else found  # Which format 1 did not have.
 
     def format_1_table(
         self, field: str, fingerprint: str, snapshot: bytes | None
@@ -130,10 +151,15 @@ class ReadingsPipeline(Pipeline):
             is_key = str(error).split()[0] in (*options, "components", "statistics")
             raise ValueError(f"{where}{'.' if is_key else ': '}{error}") from None
         self.title = type(model).__name__
-        self._check_payload(probe)
+        if config.sources:
+            self._sources, join = arrange(config, probe, where)
+            self._size, self._input_names = probe.observation_size, probe.input_names
+        else:
+            join = None
+            self._check_payload(probe)
         size, width = self._size, self._size + len(self._input_names)
         screen = Screen(settings.missing, settings.valid)
-        design = Design(model, options, size, width, screen, config.reorder, config.filtered)
+        design = Design(model, options, size, width, screen, config.reorder, config.filtered, join)
         output = Output(config, encoder)
         processor = ReadingsProcessor(self, design, output, probe.names, config.predict)
         if config.discovery:
@@ -153,8 +179,14 @@ class ReadingsPipeline(Pipeline):
             key = f"fields.{field}.params" if own else "model"
             raise ValueError(f"pipelines.{self.name}.{key}: {error}") from None
 
-    def _entries(self, readings: Readings, message: IncomingMessage) -> list[Entry]:
-        times, rows = readings.times, self._rows(readings)
+    def _read_from(self, source: Source, message: IncomingMessage) -> list[Decoded]:
+        found = source.read(message.payload, message.arrival)
+        return [(r.key or "", "", self._entries(r, rows, message)) for r, rows in found]
+
+    def _entries(
+        self, readings: Readings, rows: np.ndarray, message: IncomingMessage
+    ) -> list[Entry]:
+        times = readings.times
         if len(times) > _ENTRY_READINGS:
             order = np.argsort(times, kind="stable")
             times, rows = times[order], rows[order]
@@ -210,11 +242,12 @@ def _bytes(array: np.ndarray) -> bytes:
     return np.asarray(array, "<f8").tobytes()
 
 
-def _source(model: Any) -> str | None:
+@cache  # The file may be edited later, and the class that was loaded is what counts.
+def _source(cls: type) -> str | None:
     """A user's class, less comments and layout. Our own models keep their meaning in upgrades."""
-    if type(model).__module__.startswith("streamsmc."):
+    if cls.__module__.startswith("streamsmc."):
         return None
     try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(type(model)))))
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(cls))))
     except (OSError, TypeError, SyntaxError):
         return None

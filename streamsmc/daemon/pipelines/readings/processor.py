@@ -56,7 +56,7 @@ class ReadingsProcessor(Processor):
         return ReadingsEstimator(self._design, isolate_failures)
 
     def reads(self, entry: Entry) -> bool:
-        return len(entry.rows) == len(entry.times) * self._design.width
+        return len(entry.rows) == len(entry.times) * (self._design.width + bool(self._design.join))
 
     def run(self, tasks: Sequence[Task], outcome: Outcome) -> None:
         """Streams whose engine can do without Python share one call of a kernel."""
