@@ -167,6 +167,25 @@ def test_topics_share_a_pipeline_only_if_they_are_read_alike():
     )
 
 
+def test_a_position_hides_no_reading_and_only_a_fix_is_a_track():
+    gateway = {"rx_metadata": [{"location": {"latitude": 48.1, "longitude": 11.1, "altitude": 5}}]}
+    text = text_for(
+        ("station", {"lat": 48.1, "lon": 11.1, "wind_dir_deg": 359, "sunrise": NOW - 900}),
+        ("lora/up", {"uplink_message": {"decoded_payload": {"soil": 31}, "f_cnt": 4} | gateway}),
+        ("owntracks/a/b/event", {"_type": "transition", "lat": 48.1, "lon": 11.1, "acc": 9}),
+        ("porch/number/offset/state", "3"),
+        ("senml/one", {"n": "air", "u": "Cel", "v": 20}),
+    )
+    found = tomllib.loads(text)["pipelines"].values()
+    assert [(p["subscribe"], p.get("value") or list(p["fields"])) for p in found] == [
+        ("lora/up", ["uplink_message.decoded_payload.soil"]),
+        ("senml/one", ["air"]),
+        ("station", ["lat", "lon"]),
+        ("station", ["wind_dir_deg"]),
+    ]
+    assert 'device_class = "wind_direction"' in text
+
+
 def test_clocks_and_senders_are_told_from_readings(monkeypatch):
     monkeypatch.setenv("TZ", "UTC")
     local = f"{datetime.fromtimestamp(NOW, UTC) + timedelta(hours=5.5, seconds=-3):%FT%T}"

@@ -17,6 +17,7 @@ from streamsmc.formats.values import to_number
 
 _MOST_PATHS, _MOST_RECORDS, _LONGEST_VECTOR, _LONGEST_PATH = 200, 100, 8, 200
 _YEARS_2001_TO_2096 = (1e9, 4e9)
+_RECENT_SECONDS = 30 * 86_400
 # The likeliest come first.
 _TIME_NAMES = ("tst", "timestamp", "time", "ts", "last seen", "datetime", "t", "epoch", "date")
 _TIME_WORDS = frozenset(["time", "timestamp", "ts", "at", "updated", "unixtime", "utc"])
@@ -59,6 +60,7 @@ class Heard:
     others: set[str] = field(default_factory=set)  # paths that have held something else
     clocks: dict[str, Clock] = field(default_factory=dict)
     labels: dict[str, set[str]] = field(default_factory=dict)  # values that may name the sender
+    dates: set[str] = field(default_factory=set)  # paths whose number is a recent Unix time
     tags: set[str] = field(default_factory=set)  # of Influx lines
 
     @property
@@ -95,12 +97,18 @@ class Heard:
                 has_room = len(self.numbers) + len(self.others) < _MOST_PATHS
                 if is_known or (has_room and len(path) <= _LONGEST_PATH):
                     self._note(path, value, arrival if is_live else None)
+                    number = self.numbers.get(path, 0)
+                    if any(abs(number / unit - arrival) < _RECENT_SECONDS for unit in (1, 1000)):
+                        self.dates.add(path)
 
     def _records(self, payload: bytes) -> list[Any]:
         try:
             document = parse(payload)
         except PayloadError:
             return self._influx_records(to_text(payload)) or ["text"]
+        if _is_senml(document) and "v" in document and document.keys() & {"n", "bn"}:
+            is_named = all(isinstance(document.get(key, ""), str) for key in ("n", "bn"))
+            document = [document] if is_named and document.keys() & {"u", "bn"} else document
         if not (isinstance(document, list) and document and isinstance(document[0], dict)):
             return [document]
         if all(map(_is_senml, document)) and any("n" in e or "bn" in e for e in document):

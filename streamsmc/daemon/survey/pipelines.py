@@ -26,6 +26,7 @@ _LARGEST_PAYLOAD = 1 << 20
 _NO_SENSOR = re.compile(
     r"(cmnd|stat|tasmota/discovery|streamsmc)/.*|tele/.*/(STATE|INFO\d|LWT|HASS_STATE)|.*/bridge/.*"
     r"|.*/(set|get|cmd|command|config|filtered|smoothed|predicted|parameters)|.*/(set|get)/.*"
+    r"|[^/]+/(number|select|switch|light|button)/[^/]+/state|shellies/.*/(input/\d+|error)"
 )
 # Numbers that name, count or set something, or that describe the device and not the world.
 _NO_READING = frozenset(
@@ -35,9 +36,10 @@ _NO_READING = frozenset(
         serial code type mode status model protocol rssi snr lqi linkquality wifi sys uptime millis
         heap ok mic crc freq1 freq2 calibration precision setpoint timeout interval period delay
         sensitivity brightness color update transition button relay online connected
-        time timestamp ts tst epoch elapsed""",
+        time timestamp ts tst epoch elapsed countdown preset settings metadata cnt""",
     )
 )
+_ECHOES = re.compile(r"\bby_minute\b")  # Shelly's, of the power in the last three minutes.
 _POSITIONS = (("lat", "lon"), ("lat", "lng"), ("latitude", "longitude"))
 _ACCURACIES = ("acc", "accuracy", "gps_accuracy")
 
@@ -74,9 +76,16 @@ class Survey:
             self.heard[topic].add(payload, arrival, not is_retained)
 
     def pipelines(self, wanted: topic_rules.Filter) -> list[Pipeline]:
+        """A topic that has a position and other readings gets one for each."""
+        chosen = [t for t in sorted(self.heard) if wanted.match(t) is not None and _is_usable(t)]
+        found = [
+            *self._grouped({t: each for t in chosen if (each := self._of_position(t))}),
+            *self._grouped({t: each for t in chosen if (each := self._of_readings(t))}),
+        ]
+        return sorted(found, key=lambda pipeline: pipeline.subscribe)
+
+    def _grouped(self, single: dict[str, Pipeline]) -> list[Pipeline]:
         """Topics share a filter if it takes in no topic that must be read otherwise."""
-        chosen = [topic for topic in sorted(self.heard) if wanted.match(topic) is not None]
-        single = {t: each for t in chosen if (each := self._pipeline(t))}
         families = defaultdict(list)
         for topic in self.heard:
             for pattern in _patterns(topic):
@@ -92,7 +101,7 @@ class Survey:
                 if joined and all(_is_passed_over(other, joined) for other in others):
                     found.append(joined)
                     single = {t: each for t, each in single.items() if t not in joined.topics}
-        return sorted([*found, *single.values()], key=lambda pipeline: pipeline.subscribe)
+        return [*found, *single.values()]
 
     def _has_room(self, topic: str) -> bool:
         if topic not in self.heard and len(self.heard) < MOST_TOPICS:
@@ -100,10 +109,8 @@ class Survey:
         self.is_full |= topic not in self.heard
         return topic in self.heard
 
-    def _pipeline(self, topic: str) -> Pipeline | None:
-        heard, announced = self.heard[topic], self._announced.get(topic, {})
-        if not _is_usable(topic):
-            return None
+    def _without_readings(self, topic: str) -> Pipeline:
+        heard = self.heard[topic]
         found = Pipeline(topic, [topic], {}, {}, heard.numbers)
         if heard.format != "auto":
             found.keys["format"] = heard.format
@@ -114,16 +121,36 @@ class Survey:
             if not heard.clocks[time].has_zone:
                 found.keys["timezone"] = _zone(heard.clocks[time])
                 found.zone_is_known = heard.clocks[time].lead is not None
-        if position := _position(heard):
-            found.keys |= position
-            return found
+        return found
+
+    def _of_position(self, topic: str) -> Pipeline | None:
+        heard, keys = self.heard[topic], _position(self.heard[topic])
+        if not keys or _NO_SENSOR.fullmatch(topic):
+            return None
+        if types := heard.labels.get("_type"):  # OwnTracks; a waypoint is no fix.
+            if "location" not in types:
+                return None
+            keys["where"] = {"_type": "location"}
+        found = self._without_readings(topic)
+        found.keys |= keys
+        return found
+
+    def _of_readings(self, topic: str) -> Pipeline | None:
+        heard, announced = self.heard[topic], self._announced.get(topic, {})
+        found, position = self._without_readings(topic), _position(heard)
+        if position and "_type" in heard.labels:  # The rest tells of the phone and its fix.
+            return None
+        placing = [*position.get("value", ()), *position.get("inputs", {}).values()]
         for path in dict.fromkeys([*heard.readings, *announced]):
+            if path in placing:
+                continue
             name = path or "/".join(topic.removesuffix("/state").split("/")[-1:])
             is_reading = not _NO_READING.intersection(words_in(name)) and path not in heard.key
+            is_reading &= path not in heard.dates and not _ECHOES.search(path)
             is_reading &= not math.isnan(
                 heard.numbers.get(path, math.nan)
             ) and not _NO_SENSOR.fullmatch(topic)
-            meaning = announced.get(path, Meaning() if is_reading else None)
+            meaning = announced.get(path, _by_name(name) if is_reading else None)
             if meaning is not None and path not in heard.others:
                 found.readings[path] = meaning
             elif path in heard.readings:
@@ -143,8 +170,16 @@ def _is_usable(topic: str) -> bool:
     return topic.rpartition("/")[2] not in ("filtered", "smoothed", "predicted", "parameters")
 
 
-def _position(heard: Heard) -> dict[str, Any] | None:
-    paths = {path.lower(): path for path in heard.readings}
+def _by_name(name: str) -> Meaning:
+    """An angle must be known for one, or north comes out as south."""
+    words = set(words_in(name))
+    is_angle = "wind" in words and words & {"dir", "direction"} and words & {"deg", "degrees"}
+    return Meaning("°", "wind_direction") if is_angle else Meaning()
+
+
+def _position(heard: Heard) -> dict[str, Any]:
+    """Its keys, if there is one. One among a message's metadata is that of a gateway."""
+    paths = {path.lower(): path for path in heard.readings if "metadata" not in words_in(path)}
     for path in paths:
         stem, dot, last = path.rpartition(".")
         for latitude, longitude in _POSITIONS:
@@ -154,10 +189,8 @@ def _position(heard: Heard) -> dict[str, Any] | None:
                     filter(None, (paths.get(stem + dot + a) for a in _ACCURACIES)), None
                 ):
                     keys["inputs"] = {"accuracy": accuracy}
-                if types := heard.labels.get("_type"):  # OwnTracks; a waypoint is no fix.
-                    return keys | {"where": {"_type": "location"}} if "location" in types else None
                 return keys
-    return None
+    return {}
 
 
 def _zone(clock: Clock) -> str:

@@ -5,6 +5,8 @@ import signal
 import sys
 from pathlib import Path
 
+from streamsmc.daemon import config
+from streamsmc.daemon.administration.backups import back_up
 from streamsmc.daemon.journal.locks import InUse, locked
 from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, Mosquitto, wait_until
@@ -81,6 +83,9 @@ def main(folder):
         shards.reach(2, "ready")
         assert [shards.metric("streams", shard=n) for n in "01"] == [4, 2]
         status_becomes(b"online")
+
+        # An operator's request reaches every shard.
+        assert back_up(config.load(shards.write()), folder / "backup.zip") == len(NAMES)
 
         # A shard is asked to end, as when its node goes down, and is replaced too.
         send(client, 300, 320)
