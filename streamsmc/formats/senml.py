@@ -95,7 +95,11 @@ def values(pack: Any) -> Iterator[Value]:
 def _require_understood(entry: dict[str, Any]) -> None:
     """Either could change what the numbers mean, so section 4.4 forbids using the pack."""
     version = entry.get("bver", _VERSION)
-    if type(version) not in (int, float) or not version <= _VERSION:
+    try:
+        is_newer = to_number(version) > _VERSION
+    except ValueError:
+        is_newer = True
+    if is_newer:
         raise PayloadError("syntax", f"SenML bver is {brief(version)}; up to {_VERSION} is known")
     for label in entry:
         if isinstance(label, str) and label.endswith("_"):

@@ -245,9 +245,9 @@ def test_senml_units_are_never_mixed_and_each_value_can_be_had(records):
     assert sorted(at for found in named for at in found.values.ravel()) == [*range(len(pack))]
 
 
-@pytest.mark.parametrize("label", [{"scale_": 10}, {"bver": 11}, {"bver": "10"}, {"bver": None}])
+@pytest.mark.parametrize("label", [{"scale_": 10}, {"bver": 11}, {"bver": "11"}, {"bver": "new"}])
 def test_senml_that_may_mean_something_else_is_refused_whole(label):
-    pack = [{"n": "x", "v": 1, "bver": 10, "comment": "ignored"}, {"n": "y", "v": 2, "bver": 5}]
+    pack = [{"n": "x", "v": 1, "bver": 10, "comment": "ignored"}, {"n": "y", "v": 2, "bver": "5"}]
     assert read(pack, format="senml", value="x")
     assert refusal([*pack, label], format="senml", value="x") == "syntax"
 
