@@ -30,28 +30,39 @@ from streamsmc.daemon.cluster.layout import Split
     help="How streams are dealt out to shards. [default: as before, or hash]",
 )
 def run(path: Path, ray: str | None, shards: int | None, split: Split | None) -> None:
-    """Run the daemon until SIGTERM or Ctrl-C."""
+    """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the config."""
+    hangup = threading.Event()
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: hangup.set())
     if not ray and (shards or split or ray is not None):
         raise click.UsageError("shards run on a Ray cluster; give its address, as in --ray auto")
     settings = config.load(path)
     logs.configure(settings.log.level, settings.log.format)
     if ray:
-        return _drive(settings, ray, shards, split)
-    asyncio.run(_serve(settings))
+        _drive(settings, hangup, ray, shards, split)
+    else:
+        asyncio.run(_serve(settings, hangup))
     if any(thread.name == "compile" for thread in threading.enumerate()):
         logging.shutdown()
         os._exit(0)  # The state is saved, and LLVM does not survive the interpreter's teardown.
 
 
-async def _serve(settings: config.Config) -> None:
+async def _serve(settings: config.Config, hangup: threading.Event) -> None:
     stop = _signalled()
+    from streamsmc.daemon.reloading import Reloader
     from streamsmc.daemon.service import open_daemon
 
     async with open_daemon(settings) as daemon:
-        await daemon.run(stop)
+        await daemon.run(stop, Reloader(settings, hangup).run(daemon.reload))
 
 
-def _drive(settings: config.Config, address: str, count: int | None, split: Split | None) -> None:
+def _drive(
+    settings: config.Config,
+    hangup: threading.Event,
+    address: str,
+    count: int | None,
+    split: Split | None,
+) -> None:
     if not find_spec("ray"):
         raise ValueError("--ray needs Ray; in streamsmc's folder, run: pip install '.[ray]'")
     from streamsmc.daemon.cluster import actors, driver
@@ -59,7 +70,7 @@ def _drive(settings: config.Config, address: str, count: int | None, split: Spli
 
     async def supervise() -> None:
         shards = [actors.Actor(each) for each in orders]
-        await driver.Driver(settings, layout, shards).run(_signalled())
+        await driver.Driver(settings, layout, shards).run(_signalled(), hangup)
 
     with locked(settings.state.directory):
         layout, orders = driver.prepare(settings, count, split)

@@ -12,9 +12,9 @@ import sqlite3
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from prometheus_client import Gauge
 
@@ -31,6 +31,7 @@ from streamsmc.daemon.monitoring import web
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt.connection import new_client_id
 from streamsmc.daemon.mqtt.link import Link
+from streamsmc.daemon.mqtt.subscriptions import FILTERS
 from streamsmc.daemon.pipelines.base import Pipeline
 from streamsmc.daemon.scheduling.crashes import CrashLog
 from streamsmc.daemon.scheduling.scheduler import Scheduler
@@ -39,6 +40,8 @@ _FINISH_SECONDS = 1.0  # At shutdown, for readings that are already in.
 _SAVE_SECONDS = 3.0  # Then for snapshots. Whatever is left over is in the journal.
 _SWITCH_SECONDS = 0.002  # The longest wait for the GIL. Python's 5 ms would starve the socket.
 _YOUNG_OBJECTS = 50_000  # Between collections of garbage. A batch's objects are gone by then.
+
+_Result = TypeVar("_Result")
 
 
 class Share(NamedTuple):
@@ -61,50 +64,99 @@ class Daemon:
         crashes: CrashLog,
         share: Share | None,
     ) -> None:
-        self._pipelines, self._store = pipelines, store
+        self._store, self._crashes = store, crashes
         self._compiled = False
+        self._reload: tuple[Config, list[Pipeline], Share | None] | None = None
+        self._reloading, self._reloaded = asyncio.Event(), asyncio.Event()
         self.broker_lives: Callable[[], bool] = lambda: True
-        session, _, filters, takes = share or _whole(config, store)
-        status = None if share else config.topics.status  # The shards' driver keeps theirs.
-        self._metrics = metrics = Metrics(pipelines)
-        self._link = link = Link(config, session, filters, status, store, metrics)
-        self._scheduler = scheduler = Scheduler(config, store, link.outbox, metrics, crashes)
-        decoder = Decoder(config, pipelines, store, metrics, takes)
-        self._intake = Intake(config, link, decoder, store, scheduler, metrics)
-        self._desk = Desk(config, store, link, decoder, self._intake, scheduler)
-        self._is_shard = share is not None  # Then the driver keeps the socket for requests.
-        self._streams = decoder.streams
-        for stream, saved in decoder.resume(store):
-            scheduler.resume(stream, saved)
-        sources = web.Sources(
-            self._streams, store, scheduler.residency.active, scheduler.position_of
-        )
-        self.site = web.Site(metrics.registry, self.obstacles, sources)
-        self._add_gauges()
+        self._is_shard = share is not None  # Then the driver keeps the status and the socket.
+        self._session = share.session if share else _session(config, store)
+        self._metrics = Metrics(pipelines)
+        self._link = Link(config, self._session, store, self._metrics)
+        sources = self._configure(config, pipelines, share)
+        self.site = web.Site(self._metrics.registry, self.obstacles, sources)
 
     def obstacles(self) -> list[str]:
         """Why the daemon is not ready; nothing if it is."""
         found = [
             not self._compiled and "compiling the models",
-            not self._link.subscribed and "not subscribed at the broker",
-            self._intake.disk_error,
+            self._link.obstacle,
+            self.disk_error,
         ]
         return [text for text in found if text]
+
+    @property
+    def disk_error(self) -> str | None:
+        return self._intake.disk_error
 
     async def handle(self, request: Request) -> list[Row]:
         """An operator's request."""
         return await self._desk.handle(request)
 
-    async def run(self, stop: asyncio.Event) -> None:
-        """Until `stop` is set, or a stage fails."""
-        intake = asyncio.create_task(self._intake.run())
-        jobs = [self._link.run(), self._estimate(), until_stopped(stop, self.broker_lives)]
-        jobs.append(self._desk.forget_the_silent())
+    async def reload(
+        self, config: Config, pipelines: list[Pipeline], share: Share | None = None
+    ) -> None:
+        """The stages stop as at a shutdown and start anew, while the link goes on."""
+        if self.disk_error:
+            raise OSError(self.disk_error)
+        self._reload = config, pipelines, share
+        self._reloaded.clear()
+        self._reloading.set()
+        await self._reloaded.wait()
+
+    async def run(self, stop: asyncio.Event, *helpers: Coroutine[Any, Any, None]) -> None:
+        """Until `stop` is set, or a stage fails. The `helpers` run as long."""
+        jobs = [self._link.run(), until_stopped(stop, self.broker_lives), *helpers]
         if not self._is_shard:
             jobs.append(channel.serve(self._store.directory, self.handle))
-        others = [asyncio.create_task(job) for job in jobs]
+        lasting = [asyncio.create_task(job) for job in jobs]
         try:
-            ended, _ = await asyncio.wait([intake, *others], return_when=asyncio.FIRST_COMPLETED)
+            await self._run_stages(lasting)
+            while self._reload and not any(task.done() for task in lasting):
+                with _using(self._store):
+                    self.site.show(self._configure(*self._reload))
+                self._reload = None
+                self._reloading.clear()
+                self._reloaded.set()
+                await self._run_stages(lasting)
+        finally:
+            for task in lasting:
+                task.cancel()
+            await asyncio.wait(lasting)
+        for task in lasting:
+            if not task.cancelled():
+                task.result()
+        log.info("stopped")
+
+    def _configure(
+        self, config: Config, pipelines: list[Pipeline], share: Share | None
+    ) -> web.Sources:
+        """Make the stages, from the state as the last ones left it."""
+        store, link, metrics = self._store, self._link, self._metrics
+        if not share:
+            config.default_status(self._session)
+        status = None if share else config.topics.status
+        link.configure(config, share.filters if share else config.filters, status)
+        metrics.configure(pipelines)
+        self._pipelines = pipelines
+        self._scheduler = scheduler = Scheduler(config, store, link.outbox, metrics, self._crashes)
+        decoder = Decoder(config, pipelines, store, metrics, share.takes if share else None)
+        self._intake = Intake(config, link, decoder, store, scheduler, metrics)
+        self._desk = Desk(config, store, link, decoder, self._intake, scheduler)
+        self._streams = decoder.streams
+        for stream, saved in decoder.resume(store):
+            scheduler.resume(stream, saved)
+        self._add_gauges()
+        return web.Sources(self._streams, store, scheduler.residency.active, scheduler.position_of)
+
+    async def _run_stages(self, lasting: list[asyncio.Task]) -> None:
+        """Until a reload is asked for, or any task ends."""
+        intake = asyncio.create_task(self._intake.run())
+        jobs = self._estimate(), self._desk.forget_the_silent(), self._reloading.wait()
+        others: list[asyncio.Task] = [asyncio.create_task(job) for job in jobs]
+        try:
+            tasks = [intake, *others, *lasting]
+            ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in ended:
                 task.result()
             await self._wind_down()
@@ -115,16 +167,16 @@ class Daemon:
                 task.cancel()
             await asyncio.wait(others)
         intake.result()
-        log.info("stopped")
 
     async def _estimate(self) -> None:
-        log.info("compiling the models; this is slow only the first time")
+        say = log.debug if self._compiled else log.info
+        say("compiling the models; this is slow only the first time")
         warnings.simplefilter("ignore", AccuracyWarning)  # The log names the stream instead.
         for each in self._pipelines:
-            await _in_background(each.compile)
+            await in_background(each.compile)
         _tune_interpreter()
         self._compiled = True
-        log.info("the models are compiled")
+        say("the models are compiled")
         await self._scheduler.run()
 
     async def _wind_down(self) -> None:
@@ -165,12 +217,18 @@ def assemble(
         contextlib.closing(Store(folder)) as store,
         contextlib.closing(CrashLog(folder)) as crashes,
     ):
-        try:
+        with _using(store):
             _retire_culprit(store, crashes)
             daemon = Daemon(config, pipelines, store, crashes, share)
-        except sqlite3.Error as error:
-            raise OSError(f"the state in {folder} cannot be used: {error}") from None
         yield daemon
+
+
+@contextlib.contextmanager
+def _using(store: Store) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise OSError(f"the state in {store.directory} cannot be used: {error}") from None
 
 
 async def until_stopped(stop: asyncio.Event, broker_lives: Callable[[], bool]) -> None:
@@ -181,16 +239,16 @@ async def until_stopped(stop: asyncio.Event, broker_lives: Callable[[], bool]) -
             await asyncio.wait_for(stop.wait(), 0.1)
 
 
-def _whole(config: Config, store: Store) -> Share:
+def _session(config: Config, store: Store) -> str:
     session = config.broker.client_id or store.setting("client_id") or new_client_id()
     if session != store.setting("client_id"):
-        store.commit(Changes(settings={"client_id": session, "filters": ""}))
-    config.default_status(session)
-    return Share(session, "", config.filters, None)
+        store.commit(Changes(settings={"client_id": session, FILTERS: ""}))
+    return session
 
 
 def _tune_interpreter() -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.unfreeze()  # What a reload has replaced.
     gc.collect()
     gc.freeze()  # The compiler's objects are many, and here to stay.
     gc.set_threshold(_YOUNG_OBJECTS)
@@ -209,17 +267,18 @@ async def _until(condition: Callable[[], bool], seconds: float) -> None:
                 await asyncio.sleep(0.01)
 
 
-async def _in_background(action: Callable[[], None]) -> None:
+async def in_background(action: Callable[[], _Result]) -> _Result:
     """Like asyncio.to_thread, but shutdown does not wait for it."""
-    result: Future[None] = Future()
+    result: Future[_Result] = Future()
 
     def work() -> None:
         result.set_running_or_notify_cancel()
         try:
-            action()
-            result.set_result(None)
+            result.set_result(action())
         except Exception as error:
             result.set_exception(error)
+        except SystemExit:
+            result.set_exception(ValueError("a model's code called exit()"))
 
     threading.Thread(target=work, name="compile", daemon=True).start()
-    await asyncio.wrap_future(result)
+    return await asyncio.wrap_future(result)

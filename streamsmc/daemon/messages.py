@@ -19,6 +19,8 @@ class IncomingMessage(NamedTuple):
     duplicate: bool  # The broker may have sent it before.
     retained: bool
     source: Source
+    tags: tuple[int, ...] = ()  # Under MQTT 5, those of the filters that brought it.
+    copies: int = 1  # How many the broker sends, where filters overlap. 0 marks a surplus one.
 
 
 class OutgoingMessage(NamedTuple):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -72,10 +73,29 @@ class Daemon:
         self.config["broker"] = {"url": url} | tables.get("broker", {})
         self.database = folder / "state" / "state.db"
 
-    def launch(self, **options):
+    def write(self):
         path = self.folder / f"daemon-{self.port}.toml"
         path.write_text(toml(self.config))
-        self.process = command("run", path, **options)
+        return path
+
+    def reload(self, text=None):
+        """Send SIGHUP with the config as it now is, or with this text. Returns the log's answer."""
+        path, seen = self.write(), len(self.lines)
+        if text:
+            path.write_text(text)
+        self.process.send_signal(signal.SIGHUP)
+
+        def answer():
+            assert self.process.poll() is None, self.log
+            words = (f"reloaded {path}", "not reloaded")
+            return next((line for line in self.lines[seen:] if any(w in line for w in words)), None)
+
+        found = wait_until(answer, what="the reload")
+        wait_until(lambda: self.ready, what="readiness")
+        return found
+
+    def launch(self, **options):
+        self.process = command("run", self.write(), **options)
         self._reader = threading.Thread(target=self._read, args=[self.process.stdout])
         self._reader.start()
         return self

@@ -48,7 +48,7 @@ def test_packets_are_read_as_written_however_they_are_cut(sent, cuts, version_5)
     for size in [*cuts, len(data)]:
         found += splitter.feed(data[:size])
         data = data[size:]
-    assert [packets.read_publish(version_5, *packet) for packet in found] == messages
+    assert [packets.read_publish(version_5, *packet)[:3] for packet in found] == messages
 
 
 @protocols

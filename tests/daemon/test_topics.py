@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from streamsmc.daemon.config.topics import Filter, Template, disjoint
+from streamsmc.daemon.config.topics import Filter, Template, covers, disjoint, fewest
 
 topics = st.lists(st.sampled_from(["a", "b", "", "$s", "[.*"]), min_size=1, max_size=4).map(
     "/".join
@@ -30,6 +30,16 @@ def test_merged_subscriptions_deliver_each_wanted_topic_once(wanted, names):
     for topic in names:
         copies = sum(topic_matches_sub(text, topic) for text in merged)
         assert any(topic_matches_sub(text, topic) for text in wanted) <= copies <= 1
+
+
+@given(st.lists(filters, min_size=1, max_size=4), st.lists(topics.filter(bool), min_size=10))
+def test_the_fewest_subscriptions_deliver_what_is_wanted_and_no_more(wanted, names):
+    kept = fewest(wanted)
+    assert set(kept) <= set(wanted)
+    for topic in names:
+        is_wanted = any(topic_matches_sub(text, topic) for text in wanted)
+        assert any(topic_matches_sub(text, topic) for text in kept) == is_wanted
+        assert any(covers(text, topic) for text in kept) == is_wanted
 
 
 @given(topics, topics)

@@ -27,6 +27,7 @@ from streamsmc.daemon.control.requests import Request, Row
 
 _HELD_LINES = 1000
 _CONNECT_SECONDS = 10
+_IDLE = "it has no orders yet"
 _TOKEN_CPUS = 0.01  # Enough to keep a shard off a head node that offers none.
 
 
@@ -45,28 +46,39 @@ class _Lines(logging.Handler):
 
 
 class Shard:
-    """The actor, under the name that Ray shows. Its member runs on a thread from the start.
+    """The actor, under the name that Ray shows. Its member runs on a thread.
 
-    An async actor would be shorter, but cannot handle SIGTERM: there Ray waits for the running
-    call to end, which it never does, and meanwhile starts no replacement.
+    Ray makes a replacement from the first arguments, so the orders, which a reload changes, come
+    by a call. An async actor would be shorter, but cannot handle SIGTERM: there Ray waits for the
+    running call to end, which it never does, and meanwhile starts no replacement.
     """
 
-    def __init__(self, orders: Orders) -> None:
-        logs.configure(orders.config.log.level, orders.config.log.format)
-        self._lines = _Lines(orders.shard.number, logging.root.handlers[0].formatter)
+    def __init__(self, number: int, style: str) -> None:
+        logs.configure("info", style)
+        self._lines = _Lines(number, logging.root.handlers[0].formatter)
         logging.root.addHandler(self._lines)
-        logs.log.info("started on %s as process %d", socket.gethostname(), os.getpid())
-        self._member, self._loop = Member(orders), asyncio.new_event_loop()
+        self._member: Member | None = None
+        self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, name="shard", daemon=True).start()
-        self._outcome = self._begin("run")
         signal.signal(signal.SIGTERM, self._make_way)
+
+    def obey(self, orders: Orders) -> tuple[None, list[str]]:
+        if self._member:
+            return self.call("reload", orders)
+        logs.log.setLevel(orders.config.log.level.upper())
+        logs.log.info("started on %s as process %d", socket.gethostname(), os.getpid())
+        self._member = Member(orders)
+        self._outcome = self._begin("run")
+        return self._with_lines(None)
 
     def call(self, name: str, *arguments: Any) -> tuple[Any, list[str]]:
         """What a method of the member gives, and what has been logged since the last call."""
-        return self._with_lines(self._begin(name, *arguments).result())
+        return self._with_lines(self._begin(name, *arguments).result() if self._member else _IDLE)
 
-    def poll(self, stop: bool) -> tuple[tuple[bool, str | None], list[str]]:
+    def poll(self, stop: bool) -> tuple[tuple[bool, str | None] | str, list[str]]:
         """Whether the member has ended, and why."""
+        if not self._member:
+            return self._with_lines((True, None) if stop else _IDLE)
         if stop:
             self._begin("stop")
         ended = self._outcome.done()
@@ -81,8 +93,9 @@ class Shard:
 
     def _make_way(self, *_: Any) -> None:
         """Its node is going down. Ray replaces only an actor that ends without its leave."""
-        self._begin("stop")
-        futures.wait([self._outcome], STOP_SECONDS)
+        if self._member:
+            self._begin("stop")
+            futures.wait([self._outcome], STOP_SECONDS)
         os._exit(1)
 
 
@@ -92,16 +105,18 @@ class Actor:
     def __init__(self, orders: Orders) -> None:
         cpus = orders.config.limits.threads or _TOKEN_CPUS
         placing = {"num_cpus": cpus, "max_restarts": -1, "scheduling_strategy": "SPREAD"}
-        self._actor: Any = ray.remote(Shard).options(**placing).remote(orders)
-        self._stopping = False
+        first = orders.shard.number, orders.config.log.format
+        self._actor: Any = ray.remote(Shard).options(**placing).remote(*first)
+        self._orders, self._stopping = orders, False
 
     async def run(self) -> str | None:
         poll = self._actor.poll.options(max_task_retries=-1)  # So it fails only for good.
         try:
             while True:
-                ended, reason = await _answer(poll, self._stopping)
-                if ended:
-                    return reason
+                if (state := await _answer(poll, self._stopping)) == _IDLE:
+                    await self.reload(self._orders)
+                elif state[0]:
+                    return state[1]
                 await asyncio.sleep(POLL_SECONDS)
         except (ConnectionError, RayError) as error:
             return str(error)
@@ -109,14 +124,27 @@ class Actor:
     async def stop(self) -> None:
         self._stopping = True
 
+    async def check(self, orders: Orders) -> str | None:
+        return await self._call("check", orders)
+
+    async def reload(self, orders: Orders) -> None:
+        self._orders = orders
+        with contextlib.suppress(ConnectionError):  # Its replacement will get them.
+            await _answer(self._actor.obey, orders)
+
     async def obstacles(self) -> list[str]:
-        return await _answer(self._actor.call, "obstacles")
+        return await self._call("obstacles")
 
     async def fetch(self, path: str) -> Answer | None:
-        return await _answer(self._actor.call, "fetch", path)
+        return await self._call("fetch", path)
 
     async def handle(self, request: Request) -> list[Row] | str | None:
-        return await _answer(self._actor.call, "handle", request)
+        return await self._call("handle", request)
+
+    async def _call(self, name: str, *arguments: Any) -> Any:
+        if (result := await _answer(self._actor.call, name, *arguments)) == _IDLE:
+            raise ConnectionError(_IDLE)
+        return result
 
 
 async def _answer(method: Any, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ No reading passes through it. How shards are placed and restarted is not its bus
 
 import asyncio
 import contextlib
+import threading
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -22,6 +23,8 @@ from streamsmc.daemon.monitoring.serving import serving
 from streamsmc.daemon.mqtt.connection import BrokerError, Connection, connect
 from streamsmc.daemon.mqtt.embedded import embedded
 from streamsmc.daemon.mqtt.link import OFFLINE, ONLINE, say_status, sign_off
+from streamsmc.daemon.pipelines.base import Pipeline
+from streamsmc.daemon.reloading import Reloader
 
 POLL_SECONDS = 0.25
 _ANSWER_SECONDS = 5.0
@@ -36,6 +39,10 @@ class Handle(Protocol):
     async def run(self) -> str | None: ...
 
     async def stop(self) -> None: ...
+
+    async def check(self, orders: Orders) -> str | None: ...
+
+    async def reload(self, orders: Orders) -> None: ...
 
     async def obstacles(self) -> list[str]: ...
 
@@ -92,7 +99,22 @@ class Driver:
             rows += found
         return rows
 
-    async def run(self, stop: asyncio.Event) -> None:
+    async def reload(self, config: Config, _: list[Pipeline]) -> None:
+        """Every shard takes the new config, or none does."""
+        self._layout.require(config, len(self._shards), self._layout.split)
+        config.default_status(config.broker.client_id or self._layout.name)
+        given = list(zip(self._shards, orders(config, self._layout), strict=True))
+        for number, (shard, theirs) in enumerate(given):
+            objection: str | None = _SILENT
+            if self._obstacles[number] != [_SILENT]:
+                with contextlib.suppress(ConnectionError):
+                    objection = await shard.check(theirs)
+            if objection:
+                raise OSError(f"shard {number}: {objection}")
+        self._config = config
+        await asyncio.gather(*(shard.reload(theirs) for shard, theirs in given))
+
+    async def run(self, stop: asyncio.Event, hangup: threading.Event) -> None:
         """Until `stop` is set, or a shard says that it cannot go on."""
         config = self._config
         await tidy(config, self._layout)
@@ -102,16 +124,17 @@ class Driver:
             own = config.broker.embedded
             lives = stack.enter_context(embedded(config.broker)) if own else None
             log.info("running %s; see http://%s/", self._layout, config.http.listen)
-            await self._supervise(stop, lives or (lambda: True))
+            await self._supervise(stop, hangup, lives or (lambda: True))
         log.info("stopped")
 
-    async def _supervise(self, stop: asyncio.Event, broker_lives: Callable[[], bool]) -> None:
+    async def _supervise(
+        self, stop: asyncio.Event, hangup: threading.Event, broker_lives: Callable[[], bool]
+    ) -> None:
         numbers = range(len(self._shards))
         runs = [asyncio.create_task(self._run(number)) for number in numbers]
         jobs = [until_stopped(stop, broker_lives), *map(self._watch, numbers)]
         jobs.append(channel.serve(self._config.state.directory, self.handle))
-        if self._config.topics.status:
-            jobs.append(self._announce(self._config.topics.status))
+        jobs += [self._announce(), Reloader(self._config, hangup).run(self.reload)]
         others = [asyncio.create_task(job) for job in jobs]
         try:
             ended, _ = await asyncio.wait([*runs, *others], return_when=asyncio.FIRST_COMPLETED)
@@ -151,10 +174,12 @@ class Driver:
         except ConnectionError:
             return [_SILENT]
 
-    async def _announce(self, topic: str) -> None:
+    async def _announce(self) -> None:
         """Under one name from run to run, so that an old will cannot come after a new greeting."""
         name = self._config.broker.client_id or self._layout.name
         while True:
+            while not (topic := self._config.topics.status):
+                await asyncio.sleep(POLL_SECONDS)
             with contextlib.suppress(BrokerError, ValueError):  # The shards report these.
                 async with connect(
                     self._config.broker, session=name, lasting=False, will=(topic, OFFLINE)
@@ -165,7 +190,7 @@ class Driver:
     async def _keep_status(self, connection: Connection, topic: str) -> None:
         said = None
         try:
-            while not connection.closed:
+            while not connection.closed and topic == self._config.topics.status:
                 if said != (status := OFFLINE if self.obstacles() else ONLINE):
                     say_status(connection, topic, said := status)
                 await asyncio.sleep(POLL_SECONDS)

@@ -71,9 +71,9 @@ async def hand_over(
             session.connection = await stack.enter_async_context(opening)
             await session.connection.listen([*new.get(name, ()), MARKS])
         await _align(list(sessions.values()), courier, token, arrived)
-        for name, filters in new.items():
+        for name in new:
             # Its answer also shows that the broker has taken the acknowledgements before it.
-            await sessions[name].connection.listen(filters, instead_of=[MARKS])
+            await sessions[name].connection.unsubscribe([MARKS])
 
 
 async def _align(

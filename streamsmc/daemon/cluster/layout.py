@@ -37,7 +37,9 @@ class Shard(BaseModel):
     folder: str = Field(default=".", pattern=r"^(\.|gen\d+-shard\d+)$")
     number: int = 0
     count: int = 1
-    filters: tuple[str, ...] = ()  # Its share of them; none if the split is by hash.
+    filters: tuple[
+        str, ...
+    ] = ()  # Its share, with those that overlap merged; none if the split is by hash.
 
     @property
     def alone(self) -> bool:
@@ -45,7 +47,8 @@ class Shard(BaseModel):
         return self.folder == "."
 
     def subscriptions(self, config: Config) -> list[str]:
-        return list(self.filters) or config.filters
+        ours = self.filters or config.filters
+        return [text for text in config.filters if any(topics.covers(o, text) for o in ours)]
 
     def share(self, config: Config) -> Share:
         hashed = self.count > 1 and not self.filters
@@ -111,11 +114,11 @@ class Layout(BaseModel):
         if self.split == "filter" and _joined(config):
             return False
         dealt = {text for shard in self.shards for text in shard.filters}
-        return not dealt or dealt == set(config.filters)
+        return not dealt or dealt == set(topics.disjoint(config.filters))
 
     def successor(self, config: Config, count: int, split: Split) -> "Layout":
         """New sessions and folders throughout. A `count` of 0 is a plain daemon."""
-        filters, generation = config.filters, self.generation + 1
+        filters, generation = topics.disjoint(config.filters), self.generation + 1
         if split == "filter" and count and (name := _joined(config)):
             raise ValueError(
                 f"pipelines.{name} has sources, which this split would part; use --split hash"

@@ -56,6 +56,8 @@ class Member:
         self._stop = asyncio.Event()
         self._daemon: Daemon | None = None
         self._waiting_for = "starting"
+        self._checked: list[Pipeline] | None = None
+        self._reloads: asyncio.Queue[tuple[Orders, list[Pipeline] | None]] = asyncio.Queue()
         self._port = 0
         self._requests: dict[str, asyncio.Task[list[Row]]] = {}  # By ticket.
 
@@ -63,13 +65,13 @@ class Member:
         """Until `stop` is called. Returns the reason if it cannot go on."""
         try:
             async with contextlib.AsyncExitStack() as stack:
-                pipelines = await asyncio.to_thread(self._build)
+                pipelines = await asyncio.to_thread(self._build, self._orders)
                 if await self._take_folder(stack):
                     config, shard = self._orders.config, self._orders.shard
                     daemon = stack.enter_context(assemble(config, pipelines, shard.share(config)))
                     async with serving(daemon.site.application(), Http(listen="0")) as self._port:
                         self._daemon = daemon
-                        await daemon.run(self._stop)
+                        await daemon.run(self._stop, self._follow(daemon))
         except (OSError, ValueError) as error:
             return str(error)
         finally:
@@ -78,6 +80,19 @@ class Member:
 
     async def stop(self) -> None:
         self._stop.set()
+
+    async def check(self, orders: Orders) -> str | None:
+        """Why it could not follow these orders, if it could not."""
+        try:
+            self._checked = await asyncio.to_thread(self._build, orders)
+        except (OSError, ValueError) as error:
+            return str(error)
+        return self._daemon.disk_error if self._daemon else None
+
+    async def reload(self, orders: Orders) -> None:
+        """These were the last to be checked, unless it has replaced the one that did that."""
+        self._reloads.put_nowait((orders, self._checked))
+        self._checked = None
 
     async def obstacles(self) -> list[str]:
         return self._daemon.obstacles() if self._daemon else [self._waiting_for]
@@ -104,11 +119,22 @@ class Member:
         task = self._requests.pop(request.ticket)
         return str(error) if (error := task.exception()) else task.result()
 
-    def _build(self) -> list[Pipeline]:
+    async def _follow(self, daemon: Daemon) -> None:
+        while True:
+            orders, checked = await self._reloads.get()
+            config, pipelines = (
+                orders.config,
+                checked or await asyncio.to_thread(self._build, orders),
+            )
+            await daemon.reload(config, pipelines, orders.shard.share(config))
+            log.setLevel(config.log.level.upper())
+            log.info("reloaded")
+
+    def _build(self, orders: Orders) -> list[Pipeline]:
         self._check_layout()
-        sys.path += [folder for folder in self._orders.module_path if folder not in sys.path]
-        pipelines = kinds.build(self._orders.config)
-        if describe(pipelines) != self._orders.code:
+        sys.path += [folder for folder in orders.module_path if folder not in sys.path]
+        pipelines = kinds.build(orders.config)
+        if describe(pipelines) != orders.code:
             raise ValueError(
                 "the code of a model is not what the driver started with; "
                 "put the same on every node, and start again"

@@ -20,6 +20,7 @@ from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt.connection import BrokerError, connect
+from streamsmc.daemon.mqtt.subscriptions import FILTERS, HABIT, marker_of
 from streamsmc.daemon.pipelines import kinds
 from streamsmc.daemon.pipelines.base import Pipeline
 
@@ -107,9 +108,10 @@ def _keeper(config: Config, pipelines: list[Pipeline], shard: Shard, store: Stor
     """Journals a session's messages as its daemon would have. They are estimated after the move."""
     decoder = Decoder(config, pipelines, store, Metrics(pipelines), shard.share(config).takes)
     decoder.resume(store)
+    marker = marker_of(store)
 
     def keep(messages: list[IncomingMessage]) -> list[OutgoingMessage]:
-        batch = Batch(messages)
+        batch = Batch(marker.mark(messages))
         decoder.decode(batch)
         store.commit(batch.changes)
         return batch.dead_letters
@@ -125,7 +127,9 @@ def _copy(config: Config, sources: list[Store], new: list[Shard]) -> None:
     for shard in new:
         with contextlib.closing(Store(config.state.directory / shard.folder)) as store:
             filters = "\n".join(shard.subscriptions(config))
-            store.commit(Changes(settings={"client_id": shard.session, "filters": filters}))
+            habit = next(filter(None, (source.setting(HABIT) for source in sources)), "")
+            settings = {"client_id": shard.session, FILTERS: filters, HABIT: habit}
+            store.commit(Changes(settings=settings))
             for source in sources:
                 store.adopt(source, shares[shard, source])
             log.info("%d streams are in %s", len(store.streams()), store.directory)

@@ -122,8 +122,8 @@ class Config(Section):
 
     @property
     def filters(self) -> list[str]:
-        """What to subscribe to, so that each message that a pipeline wants comes once."""
-        return topics.disjoint(text for each in self.pipelines.values() for text in each.filters)
+        """What to subscribe to, which is no more than the pipelines ask for."""
+        return topics.fewest(text for each in self.pipelines.values() for text in each.filters)
 
     @property
     def announces(self) -> bool:

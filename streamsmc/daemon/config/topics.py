@@ -52,8 +52,26 @@ def covers(wide: str, narrow: str) -> bool:
     return True
 
 
+def overlap(first: str, second: str) -> bool:
+    """Whether some topic matches both filters."""
+    return _merge(first, second) is not None
+
+
+def fewest(filters: Iterable[str]) -> list[str]:
+    """These filters, less those that another covers.
+
+    >>> fewest(["home/+/air", "home/attic/+", "shed/air", "shed/#"])
+    ['home/+/air', 'home/attic/+', 'shed/#']
+    """
+    kept: list[str] = []
+    for text in filters:
+        if not any(covers(other, text) for other in kept):
+            kept = [*(other for other in kept if not covers(text, other)), text]
+    return kept
+
+
 def disjoint(filters: Iterable[str]) -> list[str]:
-    """Filters that cover these and never overlap: a broker may send a copy for each that matches.
+    """Filters that cover these and never overlap, and so may match more.
 
     >>> disjoint(["home/+/air", "home/attic/+", "shed"])
     ['home/+/+', 'shed']

@@ -7,6 +7,7 @@ import msgpack
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import MARKS
+from streamsmc.daemon.intake.copies import Copies
 from streamsmc.daemon.intake.silences import Silences
 from streamsmc.daemon.journal.receipts import Receipts
 from streamsmc.daemon.journal.records import Entry, Kind, seal
@@ -53,6 +54,7 @@ class Decoder:
         self._pipelines, self._metrics, self._takes = pipelines, metrics, takes
         self._config, self._is_own = config, _own_topics(config, pipelines)
         self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
+        self._copies = Copies(store)
         self._routes: dict[str, list[Route]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
         self._units = store.notes(UNIT)  # By stream.
@@ -74,12 +76,17 @@ class Decoder:
         self._readings = dict.fromkeys(self._pipelines, 0)
         for message in batch.messages:
             routes = self._routes.get(message.topic) or self._route(message.topic)
-            if routes and message.packet and is_redelivery(message):
+            if routes and (
+                (message.packet and is_redelivery(message))
+                or (message.copies != 1 and self._copies.is_surplus(message))
+            ):
                 ignored["redelivered"].inc()
             else:
                 for route in routes:
                     self._read(route, message, batch)
         batch.changes.receipts += self._receipts.take_unsaved()
+        if batch.messages:
+            self._copies.checkpoint(batch.changes, batch.messages[-1].arrival)
         for pipeline, count in self._readings.items():
             if count:
                 self._metrics.of(pipeline).readings.inc(count)

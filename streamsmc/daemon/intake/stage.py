@@ -138,10 +138,11 @@ class Intake:
             self._fire_timers(batch, hearing=link.subscribed and not hold)
         if tick or scheduler.snapshots_waiting or self._closing:
             scheduler.checkpoint(batch.changes)
-            link.checkpoint(batch.changes)
             self._announcer.checkpoint(batch.changes)
+        link.subscriptions.checkpoint(batch.changes)
         if not (batch.messages or batch.changes) or not await self._write(batch):
             return 0
+        link.subscriptions.saved(batch.changes)
         if self._announces and batch.messages:
             read = [
                 s for s, added in batch.added.items() if added.entries[-1].kind == Kind.READINGS

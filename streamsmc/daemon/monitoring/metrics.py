@@ -44,8 +44,6 @@ class Metrics:
         age = family(Gauge, "snapshot_age_seconds", "Time since the last snapshot, or the start.")
         age.set_function(lambda: time.time() - self.snapshot_time)
         self._pipelines: dict[tuple[str, tuple[str, ...]], _PipelineMetrics] = {}
-        for pipeline in pipelines:
-            self.of(pipeline)
         self.means = family(
             Gauge,
             "estimate",
@@ -58,6 +56,14 @@ class Metrics:
             "The standard deviation that goes with streamsmc_estimate.",
             *("pipeline", "stream", "kind", "component"),
         )
+        self.configure(pipelines)
+
+    def configure(self, pipelines: list[Pipeline]) -> None:
+        """Counts go on through a reload. Estimates that might no longer be renewed do not."""
+        for pipeline in pipelines:
+            self.of(pipeline)
+        self.means.clear()
+        self.deviations.clear()
 
     def family(self, kind: type, name: str, about: str, *labels: str, **options: Any) -> Any:
         if name not in self._families:

@@ -42,9 +42,12 @@ class Site:
     def __init__(
         self, registry: CollectorRegistry, obstacles: Callable[[], list[str]], sources: Sources
     ) -> None:
-        self._registry, self._obstacles, self._sources = registry, obstacles, sources
-        self._replicas = Replicas(sources.store)
+        self._registry, self._obstacles = registry, obstacles
+        self.show(sources)
         self._files = {p.name: p.read_bytes() for p in _PAGE.iterdir() if p.suffix in _TYPES}
+
+    def show(self, sources: Sources) -> None:
+        self._sources, self._replicas = sources, Replicas(sources.store)
 
     def application(self) -> web.Application:
         app = monitored(self._collector, self._obstacles)

@@ -23,6 +23,8 @@ _WINDOW = 500  # Publications on their way at once, unless an MQTT 5 broker allo
 # Mosquitto would send 20 ahead, queue 1,000 more and drop the rest of a burst.
 _RECEIVE_MAXIMUM = 20_000
 _ANSWER_SECONDS = 10
+_SMALLEST_WINDOW = 10  # A broker with a backlog sends at least so many ahead of acknowledgements,
+_REFILL_SECONDS = 0.005  # and has done so after this time.
 _REQUESTS = 65_534, 65_535  # Packet identifiers for SUBSCRIBE and UNSUBSCRIBE; the rest publish.
 
 Receive = Callable[[list[IncomingMessage]], None]
@@ -67,7 +69,9 @@ class Connection:
         self._unconfirmed: deque[_Publication] = deque()
         self._in_flight: dict[int, tuple[_Publication, OutgoingMessage]] = {}
         self._pings: deque[list[int]] = deque()  # For each, the QoS 0 messages sent just before.
+        self._on_reply: dict[int, Callable[[], None] | None] = {}
         self._packet = 0
+        self._delivered = self._acknowledged = 0  # Messages at QoS 1.
         self._heard = True
         self._timer: asyncio.TimerHandle | None = None
 
@@ -75,23 +79,44 @@ class Connection:
     def closed(self) -> bool:
         return self._ended is not None
 
-    async def listen(self, filters: Sequence[str], *, instead_of: Sequence[str] = ()) -> list[int]:
-        """Subscribe at QoS 1, and return the QoS that each filter was granted.
+    @property
+    def has_tags(self) -> bool:
+        return self.version_5 and self.terms.tags_available
 
-        The session's subscriptions to `instead_of` end just after, so that there is no gap.
-        """
-        request = packets.write_subscribe(self.version_5, _REQUESTS[0], filters)
-        if instead_of:
-            request += packets.write_unsubscribe(self.version_5, _REQUESTS[1], instead_of)
-        self._write(request)
-        codes = packets.read_suback(self.version_5, await self._reply(packets.SUBACK))
-        if instead_of:
-            await self._reply(packets.UNSUBACK)
-        for text, code in zip(filters, codes, strict=False):
-            if code >= packets.FAILURE:
-                reason = packets.reason_text(code)
-                raise Refused(f"{self._broker.url} refused a subscription to {text}: {reason}")
-        return list(codes)
+    async def listen(self, filters: Sequence[str]) -> list[int]:
+        """Subscribe at QoS 1, and return the QoS that each filter was granted."""
+        return [await self.subscribe(text) for text in filters]
+
+    async def subscribe(self, text: str, then: Callable[[], None] | None = None) -> int:
+        """`then` is called between the messages that came before the answer and those after."""
+        request = packets.write_subscribe(self.version_5, _REQUESTS[0], text, self.has_tags)
+        answer = await self._request(request, packets.SUBACK, then)
+        if (code := packets.read_suback(self.version_5, answer)[0]) >= packets.FAILURE:
+            reason = packets.reason_text(code)
+            raise Refused(f"{self._broker.url} refused a subscription to {text}: {reason}")
+        return code
+
+    async def unsubscribe(
+        self, filters: Sequence[str], then: Callable[[], None] | None = None
+    ) -> None:
+        request = packets.write_unsubscribe(self.version_5, _REQUESTS[1], filters)
+        await self._request(request, packets.UNSUBACK, then)
+
+    async def ping(self) -> None:
+        """Wait until the broker has read all that was written."""
+        self._ping(ours := list[int]())
+        await self._until(lambda: not any(each is ours for each in self._pings))
+
+    async def catch_up(self, seconds: float) -> None:
+        """Wait, for so long at most, until the broker has no backlog for us."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while True:
+                    acknowledged = self._acknowledged
+                    await asyncio.sleep(_REFILL_SECONDS)
+                    await self.ping()
+                    if self._delivered - acknowledged < _SMALLEST_WINDOW:
+                        return
 
     def publish(self, messages: Sequence[OutgoingMessage], confirm: Confirm | None = None) -> None:
         """Send at QoS 1, as the broker makes room. The caller sets a bound on what waits here.
@@ -106,6 +131,7 @@ class Connection:
 
     def acknowledge(self, identifiers: list[int]) -> None:
         if identifiers:
+            self._acknowledged += len(identifiers)
             self._write(packets.write_pubacks(identifiers))
 
     async def drain(self) -> None:
@@ -166,31 +192,44 @@ class Connection:
         """Handle what one read of the socket gave."""
         if self.closed:
             return
-        self._heard, now, version_5, messages = True, time.time(), self.version_5, []
+        self._heard, now, version_5 = True, time.time(), self.version_5
+        messages: list[IncomingMessage] = []
         try:
             for first, body in self._splitter.feed(data):
                 kind = first >> 4
                 if kind == packets.PUBACK:
                     self._answered(body[0] << 8 | body[1], body[2] if len(body) > 2 else 0)
                 elif kind == packets.PUBLISH:
-                    topic, packet, payload = packets.read_publish(version_5, first, body)
+                    topic, packet, payload, tags = packets.read_publish(version_5, first, body)
                     duplicate, retained = bool(first & 8), bool(first & 1)
                     messages.append(
-                        IncomingMessage(topic, payload, now, packet, duplicate, retained, self)
+                        IncomingMessage(
+                            topic, payload, now, packet, duplicate, retained, self, tags
+                        )
                     )
                 else:
+                    is_refusal = kind == packets.SUBACK and body[-1] >= packets.FAILURE
+                    if (then := self._on_reply.pop(kind, None)) and not is_refusal:
+                        self._hand_on(messages)
+                        messages = []
+                        then()
                     self._control(kind, body)
         except (IndexError, ValueError):
             self.abort("it sent something that is not MQTT")
         if self._unconfirmed:
             self._advance()
+        self._hand_on(messages)
+
+    def _hand_on(self, messages: list[IncomingMessage]) -> None:
         if messages:
+            self._delivered += sum([1 for message in messages if message.packet])
             self._receive(messages)
 
     def _control(self, kind: int, body: bytes) -> None:
         if kind == packets.PINGRESP:
             for packet in self._pings.popleft() if self._pings else ():
                 self._answered(packet, 0)
+            self._changed.set()
         elif kind == packets.DISCONNECT:
             self.abort(packets.reason_text(body[0]) if any(body[:1]) else "")
         elif kind in (packets.CONNACK, packets.SUBACK, packets.UNSUBACK):
@@ -267,6 +306,11 @@ class Connection:
             self._heard = False
             self._ping([])
         self._timer = asyncio.get_running_loop().call_later(seconds, self._keep_alive, seconds)
+
+    async def _request(self, data: bytes, kind: int, then: Callable[[], None] | None) -> bytes:
+        self._on_reply[kind] = then
+        self._write(data)
+        return await self._reply(kind)
 
     async def _reply(self, kind: int) -> bytes:
         try:

@@ -28,7 +28,7 @@ class Inbox:
     """
 
     def __init__(self, metrics: Metrics, payload_bytes: int) -> None:
-        self._metrics, self._payload_bytes = metrics, payload_bytes
+        self._metrics, self.payload_bytes = metrics, payload_bytes
         self._unreliable, self._reliable = _Lane(), _Lane()
         self._overrun: Source | None = None
         self.filled = asyncio.Event()
@@ -39,8 +39,8 @@ class Inbox:
     def put(self, messages: list[IncomingMessage]) -> None:
         self._metrics.messages.inc(len(messages))
         for message in messages:
-            if len(message.payload) > self._payload_bytes:
-                message = message._replace(payload=message.payload[: self._payload_bytes + 1])
+            if len(message.payload) > self.payload_bytes:
+                message = message._replace(payload=message.payload[: self.payload_bytes + 1])
             lane = self._reliable if message.packet else self._unreliable
             full = len(lane.messages) >= _MOST_MESSAGES or lane.bytes >= _MOST_BYTES
             if message.packet and (full or message.source is self._overrun):

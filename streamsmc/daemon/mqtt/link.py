@@ -7,87 +7,118 @@ import time
 
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import Filter
-from streamsmc.daemon.journal.store import Changes, Store
+from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.logs import log
-from streamsmc.daemon.messages import OutgoingMessage
+from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt import packets
 from streamsmc.daemon.mqtt.connection import BrokerError, Connection, Refusals, Refused, connect
 from streamsmc.daemon.mqtt.inbox import Inbox
 from streamsmc.daemon.mqtt.outbox import Outbox
+from streamsmc.daemon.mqtt.subscriptions import Subscriptions
 
 ONLINE, OFFLINE = b"online", b"offline"
 
 _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 10.0
 _STEADY_SECONDS = 5.0  # A connection that lasted this long resets the delay.
+_EMPTYING_SECONDS = 60.0
 _WANTED_WINDOW, _MOST_AUXILIARIES = 100, 4
+_UNSUBSCRIBED = "not subscribed at the broker"
 
 
 class Link:
-    """`status` is the topic that says whether we are there, if this link is to keep one."""
+    """It outlives a reload, and so do its inbox and its outbox."""
 
-    def __init__(
-        self,
-        config: Config,
-        session: str,
-        filters: list[str],
-        status: str | None,
-        store: Store,
-        metrics: Metrics,
-    ) -> None:
-        self._broker, self._session, self._filters = config.broker, session, filters
-        self._status, self._metrics = status, metrics
-        self._saved = self._former = (store.setting("filters") or "").splitlines()
-        self._admitted = False
+    def __init__(self, config: Config, session: str, store: Store, metrics: Metrics) -> None:
+        self._broker, self._session, self._metrics = config.broker, session, metrics
         self.inbox, self.outbox = Inbox(metrics, config.limits.payload_bytes), Outbox(metrics)
+        self.subscriptions = Subscriptions(self._broker, session, store, self.inbox.filled.set)
+        self._filters: list[str] = []
+        self._status: str | None = None
+        self._reconfigured = asyncio.Event()
+        self._admitted = self._is_foreign = self._was_emptied = False
         self.subscribed = False
+        self.obstacle: str | None = _UNSUBSCRIBED  # Why not all of the filters are in force.
+
+    def configure(self, config: Config, filters: list[str], status: str | None) -> None:
+        """`status` is the topic that says whether we are there, if this link is to keep one."""
+        if (filters, status) != (self._filters, self._status):
+            self._filters, self._status, self.obstacle = filters, status, _UNSUBSCRIBED
+            self._reconfigured.set()
+        self.inbox.payload_bytes = config.limits.payload_bytes
 
     async def run(self) -> None:
         """A refusal ends the daemon only at its start, when somebody is there to read it."""
         delay = _FIRST_DELAY
-        will = (self._status, OFFLINE) if self._status else None
         while True:
-            started = time.monotonic()
+            started, status = time.monotonic(), self._status
             try:
+                if self._is_foreign:
+                    async with connect(self._broker, session=self._session, lasting=False):
+                        self._is_foreign, self._was_emptied = False, True
+                will = (status, OFFLINE) if status else None
                 async with connect(
-                    self._broker, self.inbox.put, session=self._session, will=will
+                    self._broker, self._receive, session=self._session, will=will
                 ) as connection:
-                    await self._serve(connection)
+                    await self._serve(connection, status)
             except (BrokerError, ValueError) as error:
                 if isinstance(error, Refused | ValueError) and not self._admitted:
                     raise
                 if time.monotonic() - started > _STEADY_SECONDS:
                     delay = _FIRST_DELAY
                 log.warning("%s; trying again in %.1f s", error, delay)
-            await asyncio.sleep(delay * random.uniform(0.75, 1))
-            delay = min(2 * delay, _LONGEST_DELAY)
+                await asyncio.sleep(delay * random.uniform(0.75, 1))
+                delay = min(2 * delay, _LONGEST_DELAY)
 
-    def checkpoint(self, changes: Changes) -> None:
-        """Note what the session is subscribed to, so that the next run can end what it drops."""
-        if self._saved != self._former:
-            changes.settings["filters"], self._saved = "\n".join(self._former), self._former
+    def _receive(self, messages: list[IncomingMessage]) -> None:
+        self.inbox.put(self.subscriptions.marker.mark(messages))
 
-    async def _serve(self, connection: Connection) -> None:
+    async def _serve(self, connection: Connection, status: str | None) -> None:
+        """Returns if another connection is needed."""
         self._metrics.connections.inc()
         self._review(connection.terms)
+        self.subscriptions.attach(connection)
         self.outbox.attach(connection)
-        widening = asyncio.create_task(self._widen(connection))
+        helpers = [asyncio.create_task(self._widen(connection))]
         try:
-            stale = [text for text in self._former if text not in self._filters]
-            granted = await connection.listen(self._filters, instead_of=stale)
-            if not all(granted):
-                log.warning("the broker gives QoS 0 only: it will not keep readings for us")
-            self._former, self.subscribed, self._admitted = self._filters, True, True
-            say_status(connection, self._status, ONLINE)
-            log.info("subscribed at %s to %s", self._broker.url, ", ".join(self._filters))
-            await connection.wait_lost()
+            is_known = self.subscriptions.held or self._was_emptied
+            if connection.terms.session_present and not is_known:
+                log.info("the session's filters are unknown, so it is emptied and made anew")
+                await connection.catch_up(_EMPTYING_SECONDS)
+                self._is_foreign = True
+                return
+            helpers.append(lost := asyncio.create_task(connection.wait_lost()))
+            while status == self._status:  # A will cannot be changed.
+                self._reconfigured.clear()
+                await self._subscribe(connection, status)
+                helpers[2:] = [asyncio.create_task(self._reconfigured.wait())]
+                await asyncio.wait(helpers[1:], return_when=asyncio.FIRST_COMPLETED)
+                if lost.done():
+                    lost.result()
         finally:
-            self.subscribed = False
+            self.subscribed, self.obstacle = False, _UNSUBSCRIBED
             self.outbox.attach(None)
-            widening.cancel()
-            await asyncio.wait([widening])
-            await sign_off(connection, self._status)
+            for task in helpers:
+                task.cancel()
+            await asyncio.gather(*helpers, return_exceptions=True)
+            await sign_off(connection, status)
+
+    async def _subscribe(self, connection: Connection, status: str | None) -> None:
+        obstacle = None
+        try:
+            filters = await self.subscriptions.add(connection, self._filters)
+            await self.subscriptions.remove(connection, but=filters)
+            log.info("subscribed at %s to %s", self._broker.url, ", ".join(filters))
+        except Refused as error:
+            if not self.subscribed:
+                raise
+            log.error("%s; the filters that it had stay in force", obstacle := str(error))
+        if not self.subscribed:
+            say_status(connection, status, ONLINE)
+        self.subscribed = self._admitted = True
+        if not self._reconfigured.is_set():
+            self.obstacle = obstacle
 
     async def _widen(self, main: Connection) -> None:
         """Once output backs up behind a small window, keep auxiliary connections for it."""
@@ -119,7 +150,7 @@ class Link:
 
     def _review(self, terms: packets.Terms) -> None:
         """Say where the broker's terms fall short of what the guarantees need."""
-        if self._former and not terms.session_present and not self._broker.embedded:
+        if self.subscriptions.held and not terms.session_present and not self._broker.embedded:
             self._metrics.lost_sessions.inc()
             log.warning(
                 "the broker has no session for %s, so readings that were sent while the daemon was "

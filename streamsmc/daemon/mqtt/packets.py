@@ -5,7 +5,9 @@ body. Version 5 adds a list of properties to most bodies, and otherwise agrees w
 """
 
 import struct
+import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 CONNECT, CONNACK, PUBLISH, PUBACK = 1, 2, 3, 4
@@ -60,6 +62,7 @@ _TERMS = {
     0x24: "maximum_qos",
     0x25: "retain_available",
     MAXIMUM_PACKET: "maximum_packet",
+    0x29: "tags_available",
 }
 _NO_LOCAL = 4  # A subscription option: we are not sent our own messages.
 
@@ -86,6 +89,7 @@ class Terms(NamedTuple):
     maximum_qos: int = 2
     retain_available: bool = True
     maximum_packet: int = LARGEST
+    tags_available: bool = True
 
 
 def reason_text(code: int) -> str:
@@ -170,17 +174,27 @@ def write_publish(
     return header + name + after + payload
 
 
-def read_publish(version_5: bool, flags: int, body: bytes) -> tuple[str, int, bytes]:
-    """The topic, the packet identifier (0 at QoS 0) and the payload."""
+def read_publish(
+    version_5: bool, flags: int, body: bytes
+) -> tuple[str, int, bytes, tuple[int, ...]]:
+    """The topic, the packet identifier (0 at QoS 0), the payload and the tags."""
     at, packet = 2 + (body[0] << 8 | body[1]), 0
     topic = body[2:at].decode("utf-8", "replace")
     if flags & 0x06:
         packet = body[at] << 8 | body[at + 1]
         at += 2
-    if version_5:
-        length, at = read_varint(body, at) if body[at] else (0, at + 1)
-        at += length
-    return topic, packet, body[at:]
+    if not version_5:
+        return topic, packet, body[at:], ()
+    if body[at] < 0x80:
+        end = at + 1 + body[at]
+        return topic, packet, body[end:], _tags(body[at:end])
+    end = sum(read_varint(body, at))
+    return topic, packet, body[end:], _tags.__wrapped__(body[at:end])
+
+
+@lru_cache(1024)
+def _tags(properties: bytes) -> tuple[int, ...]:
+    return tuple({number for key, number, _ in read_properties(properties, 0)[0] if key == TAG})
 
 
 def write_pubacks(packets: Sequence[int]) -> bytes:
@@ -188,11 +202,12 @@ def write_pubacks(packets: Sequence[int]) -> bytes:
     return struct.pack(f">{len(packets)}I", *[header | packet for packet in packets])
 
 
-def write_subscribe(version_5: bool, packet: int, filters: Sequence[str]) -> bytes:
-    """At QoS 1."""
-    options = bytes([1 | _NO_LOCAL * version_5])
-    listed = b"".join(write_text(text) + options for text in filters)
-    return write_packet(SUBSCRIBE << 4 | 2, _short(packet) + b"\0" * version_5 + listed)
+def write_subscribe(version_5: bool, packet: int, text: str, tagged: bool) -> bytes:
+    """At QoS 1. A filter's tag is the same in every run."""
+    tag = write_tag(zlib.crc32(text.encode()) % LARGEST + 1) if tagged else b""
+    properties = bytes([len(tag)]) + tag if version_5 else b""
+    wanted = write_text(text) + bytes([1 | _NO_LOCAL * version_5])
+    return write_packet(SUBSCRIBE << 4 | 2, _short(packet) + properties + wanted)
 
 
 def write_unsubscribe(version_5: bool, packet: int, filters: Sequence[str]) -> bytes:

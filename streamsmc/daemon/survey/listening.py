@@ -5,7 +5,7 @@ import contextlib
 import time
 
 from streamsmc.daemon.config.broker import Broker
-from streamsmc.daemon.config.topics import disjoint
+from streamsmc.daemon.config.topics import covers
 from streamsmc.daemon.mqtt.client import subscribed
 from streamsmc.daemon.survey.pipelines import Survey
 
@@ -24,5 +24,5 @@ async def listen(survey: Survey, broker: Broker, topic: str, seconds: float) -> 
                         survey.add(message.topic.value, payload, time.time(), message.retain)
                         await asyncio.sleep(0)  # On a busy broker there is always a next one.
 
-    is_covered = disjoint([topic, _ANNOUNCEMENTS]) == [topic]
+    is_covered = covers(topic, _ANNOUNCEMENTS)
     await asyncio.gather(*map(gather, [topic] if is_covered else [topic, _ANNOUNCEMENTS]))

@@ -4,6 +4,7 @@ import asyncio
 import pickle
 import signal
 import sys
+import threading
 
 from streamsmc.daemon import config, logs
 from streamsmc.daemon.cluster import driver
@@ -15,11 +16,12 @@ async def main(path, count, split=None):
     settings, stop = config.load(path), asyncio.Event()
     logs.configure("info", "text")
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, (hangup := threading.Event()).set)
     with locked(settings.state.directory):
         layout, orders = driver.prepare(settings, int(count), split)
         layout.save(settings.state.directory)
         members = [Member(pickle.loads(pickle.dumps(each))) for each in orders]
-        await driver.Driver(settings, layout, members).run(stop)
+        await driver.Driver(settings, layout, members).run(stop, hangup)
 
 
 if __name__ == "__main__":

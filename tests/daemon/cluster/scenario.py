@@ -57,7 +57,9 @@ def main(folder):
         Client(server.port, "out/#", "alone/#", "status") as client,
         Daemon(folder / "alone", server.url, {"publish": "alone/{1}", "lag": LAG}),
         head(cpus=2) as address,
-        Shards(folder, server.url, {"model": "mine:Mine"}, **tables) as shards,
+        Shards(
+            folder, server.url, {"model": "mine:Mine", "publish": "first/{1}"}, **tables
+        ) as shards,
     ):
 
         def status_becomes(status):
@@ -70,6 +72,11 @@ def main(folder):
         shards.ray = address
         shards.start(2, **override)
         status_becomes(b"online")
+
+        # The config is reloaded, so that a replacement must not start with the first one.
+        shards.config["pipelines"]["main"]["publish"] = "out/{1}"
+        assert "reloaded" in shards.reload()
+        wait_until(lambda: all(f"shard {n}: reloaded" in shards.log for n in "01"))
 
         # A shard is killed with readings in hand, and Ray replaces it.
         send(client, 0, 200)

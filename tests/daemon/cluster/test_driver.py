@@ -17,7 +17,7 @@ from streamsmc.daemon.journal.locks import locked
 from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
-from tests.daemon.harness import PIPELINE, expect, library, payloads, series
+from tests.daemon.harness import PIPELINE, distinct, expect, library, payloads, series
 
 NAMES = "abcdef"
 
@@ -67,6 +67,26 @@ def test_shards_look_like_one_daemon(mosquitto, tmp_path):
         assert len(client.on("dead")) == 2
         announced = [json.loads(p) for t, p in client.messages if t.startswith("homeassistant/")]
         assert [each["availability_topic"] for each in announced] == [status] * len(data)
+
+
+def test_all_shards_take_a_new_config_or_none_does(mosquitto, tmp_path):
+    server, (times, values) = mosquitto(), series(20)
+    with Client(server.port, "out/#") as client, Shards(tmp_path, server.url) as shards:
+        shards.start(2)
+        for name in "ab":
+            client.publish(f"in/{name}", *payloads(times, values)[:10])
+        shards.reach(20, "readings_total")
+        shards.config["pipelines"]["main"]["lag"] = -1
+        assert "lag is -1" in shards.reload()
+        shards.config["pipelines"]["main"]["lag"] = 0
+        shards.config["topics"] = {"status": "out/status"}
+        shards.reload()
+        for name in "ab":
+            expect(client, f"out/{name}/smoothed", library(times[:10], values[:10], flush=True))
+            client.publish(f"in/{name}", *payloads(times, values)[10:])
+            assert list(distinct(client.wait(f"out/{name}/smoothed", 20))) == list(range(20))
+        wait_until(lambda: b"online" in client.on("out/status"))
+        assert [shards.metric("streams", shard=n) for n in "01"] == [1, 1]
 
 
 def test_the_driver_serves_the_embedded_broker(tmp_path):

@@ -34,8 +34,8 @@ def test_each_stream_is_in_exactly_one_shard(patterns, topic, key, count):
         takers = [
             shard
             for shard in shards
-            for text in shard.subscriptions(wanted)
-            if Filter(text).match(topic) is not None and shard.takes(topic, key)
+            if any(Filter(text).match(topic) is not None for text in shard.subscriptions(wanted))
+            and shard.takes(topic, key)
         ]
         assert takers == [owner(shards, topic, key)]
 

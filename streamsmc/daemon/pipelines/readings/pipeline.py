@@ -59,7 +59,7 @@ class ReadingsPipeline(Pipeline):
         self._read_single = single_reader(config) if self._size == 1 else None
 
     def read(self, message: IncomingMessage) -> list[Decoded]:
-        _, payload, arrival, _, _, retained, _ = message
+        payload, arrival, retained = message.payload, message.arrival, message.retained
         if self._read_single and (singles := self._read_single(payload, arrival)) is not None:
             key, time, stamped, values = singles
             found: list[Decoded] = []
