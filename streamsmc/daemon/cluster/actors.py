@@ -21,6 +21,7 @@ import ray
 from ray.exceptions import RayActorError, RayError
 
 from streamsmc.daemon import logs
+from streamsmc.daemon.cluster.authentication import require_authentication
 from streamsmc.daemon.cluster.driver import POLL_SECONDS, STOP_SECONDS
 from streamsmc.daemon.cluster.member import Answer, Member, Orders
 from streamsmc.daemon.control.requests import Request, Row
@@ -159,6 +160,7 @@ async def _answer(method: Any, *arguments: Any) -> Any:
 @contextlib.contextmanager
 def joined(address: str) -> Iterator[None]:
     """The actors that are made inside this block end with it."""
+    require_authentication(ray.__version__)
     logs.log.info("joining the Ray cluster at %s", address)
     try:
         host, _, port = address.rpartition(":")

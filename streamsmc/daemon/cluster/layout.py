@@ -17,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from streamsmc.daemon.assembly import Share
 from streamsmc.daemon.config import Config, topics
+from streamsmc.daemon.journal.sharing import SHARD_FOLDER
 from streamsmc.daemon.mqtt.connection import new_client_id
 
 VERSION = 1
@@ -34,7 +35,7 @@ class Shard(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     session: str = Field(min_length=1)
-    folder: str = Field(default=".", pattern=r"^(\.|gen\d+-shard\d+)$")
+    folder: str = Field(default=".", pattern=rf"^(\.|{SHARD_FOLDER})$")
     number: int = 0
     count: int = 1
     filters: tuple[

@@ -13,7 +13,7 @@ from streamsmc.daemon.homeassistant import births
 from streamsmc.daemon.homeassistant.announcer import Announcer
 from streamsmc.daemon.intake.decoder import Batch, Decoder
 from streamsmc.daemon.journal.records import Entry, Kind
-from streamsmc.daemon.journal.store import Store
+from streamsmc.daemon.journal.store import Replaced, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import acknowledge
 from streamsmc.daemon.monitoring.metrics import Metrics
@@ -182,6 +182,8 @@ class Intake:
         started = time.perf_counter()
         try:
             self._store.commit(batch.changes)
+        except Replaced:
+            raise
         except (sqlite3.Error, OSError) as error:
             return str(error)
         self._metrics.stages["journal"].observe(time.perf_counter() - started)

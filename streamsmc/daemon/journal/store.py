@@ -11,6 +11,7 @@ One thread at a time writes; each thread that reads has a connection of its own.
 """
 
 import contextlib
+import secrets
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from typing import NamedTuple
 
 from streamsmc.daemon.journal import migrations, receipts
 from streamsmc.daemon.journal.records import FLUSHING
+from streamsmc.daemon.journal.sharing import is_shared
 
 DATABASE = "state.db"
 CRASHED = "crashed"  # The fingerprint of a stream that is never to be loaded again.
@@ -28,6 +30,7 @@ ANNOUNCED = "announced"  # The kind of note that outlives its stream, until that
 UNIT = "unit"  # The kind of note that says which unit a stream keeps to.
 _MOST_RECENT = 4096  # Entries, which every read of a stream's journal goes through.
 _SMALL_BYTES = 256
+_READER_SECONDS = 60  # Without a write-ahead log, readers wait for commits.
 _VARIABLES = 999  # In one statement: the most that every build of SQLite allows.
 
 _STREAMS = """
@@ -122,14 +125,22 @@ class Changes:
         return any(vars(self).values())
 
 
+class Replaced(OSError):
+    """Another process has opened the store since, so this one must not write again."""
+
+
 class Store:
-    """Whoever opens one has `locked` its directory."""
+    """Whoever opens one has `locked` its directory.
+
+    On network storage a lock can be lost without a word. So to open the store is also to become its
+    owner, and every transaction first checks that nobody has done so since.
+    """
 
     def __init__(self, directory: Path) -> None:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory = directory
         self._path = directory / DATABASE
-        self._local = threading.local()
+        self._local, self._token = threading.local(), secrets.token_hex(8)
         self._recent = 0  # About the number of rows there.
         self._receipts_trimmed = 0  # The serial number at which that was last done.
         self._open = contextlib.ExitStack()
@@ -151,12 +162,14 @@ class Store:
         return rows[0][0] if rows else None
 
     def streams(self) -> list[Saved]:
-        self._settle()
+        with self._transaction():
+            self._settle()
         return [Saved(*row) for row in self._writer.execute(_STREAMS)]
 
     def retire(self, stream: int) -> str:
         """Keep a stream's state, but never load it again. Returns its topic."""
-        self._writer.execute("UPDATE streams SET fingerprint = ? WHERE id = ?", (CRASHED, stream))
+        with self._transaction() as writer:
+            writer.execute("UPDATE streams SET fingerprint = ? WHERE id = ?", (CRASHED, stream))
         return next((saved.topic for saved in self.streams() if saved.id == stream), "")
 
     def recipes(self) -> dict[str, str]:
@@ -174,8 +187,7 @@ class Store:
     def eras(self) -> list[SavedEra]:
         """In order. Those that have a snapshot after them are over, and are deleted first."""
         if past := self._writer.execute(_PAST_ERAS).fetchall():
-            with self._writer as writer:
-                writer.execute("BEGIN IMMEDIATE")
+            with self._transaction() as writer:
                 writer.executemany("DELETE FROM eras WHERE stream = ? AND through <= ?", past)
                 for table in ("snapshots", "journal"):
                     writer.executemany(
@@ -217,14 +229,20 @@ class Store:
         self._insert("REPLACE INTO configs", [(*k, v) for k, v in source.configs().items()])
         [(last,)] = self._writer.execute("SELECT coalesce(max(id), 0) FROM streams")
         for start in range(0, len(streams), 500):  # So that the write-ahead log stays small.
-            with self._writer as writer:
-                writer.execute("BEGIN IMMEDIATE")
+            with self._transaction():
                 for new, old in enumerate(streams[start : start + 500], last + start + 1):
                     self._copy(source, old, new)
 
-    def _commit(self, changes: Changes) -> None:
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
         with self._writer as writer:
             writer.execute("BEGIN IMMEDIATE")
+            if self.setting("owner") != self._token:
+                raise Replaced(f"another process has taken over {self.directory}")
+            yield writer
+
+    def _commit(self, changes: Changes) -> None:
+        with self._transaction() as writer:
             self._insert("REPLACE INTO settings", list(changes.settings.items()))
             self._insert("REPLACE INTO recipes", list(changes.recipes.items()))
             self._insert("REPLACE INTO configs", [(*k, v) for k, v in changes.configs.items()])
@@ -298,7 +316,7 @@ class Store:
     def _reader(self) -> sqlite3.Connection:
         if not hasattr(self._local, "reader"):
             # It closes when its thread ends. Closing it from here could cut a query short.
-            self._local.reader = sqlite3.connect(self._path, isolation_level=None)
+            self._local.reader = sqlite3.connect(self._path, _READER_SECONDS, isolation_level=None)
         return self._local.reader
 
     def _connect(self, path: Path) -> sqlite3.Connection:
@@ -310,8 +328,10 @@ class Store:
 
     def _prepare(self) -> None:
         migrations.version_of(self._writer)  # A newer one is not touched at all.
+        mode = "TRUNCATE" if is_shared(self.directory) else "WAL"
         self._writer.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
+            f"PRAGMA journal_mode = {mode}; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
             "PRAGMA journal_size_limit = 16777216; PRAGMA trusted_schema = OFF"
         )
         migrations.upgrade(self._writer)
+        self._insert("REPLACE INTO settings", [("owner", self._token)])

@@ -1,6 +1,7 @@
 """Shards and their driver, without Ray."""
 
 import asyncio
+import contextlib
 import json
 import shutil
 import subprocess
@@ -11,9 +12,13 @@ from click.testing import CliRunner
 
 from streamsmc.cli import main
 from streamsmc.daemon import config, logs
+from streamsmc.daemon.cluster.authentication import require_authentication
 from streamsmc.daemon.cluster.driver import prepare
 from streamsmc.daemon.cluster.member import Member
+from streamsmc.daemon.journal import sharing
 from streamsmc.daemon.journal.locks import locked
+from streamsmc.daemon.journal.store import Store
+from streamsmc.daemon.mqtt.connection import connect
 from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
@@ -134,6 +139,47 @@ async def test_a_shard_waits_for_the_last_writer(orders):
         await member.stop()
         assert await running is None
     assert not (folder / "state.db").exists()
+
+
+async def test_a_shard_that_has_lost_its_lock_and_been_replaced_cannot_write(mosquitto, tmp_path):
+    (tmp_path / "state").mkdir()
+    server, (times, values) = mosquitto(), series(10)
+    settings = config.load(Shards(tmp_path, server.url).write())
+    layout, [orders] = prepare(settings, 1, None)
+    layout.save(settings.state.directory)
+    old, folder = Member(orders), settings.state.directory / orders.shard.folder
+    running = asyncio.create_task(old.run())
+    while await old.obstacles():
+        await asyncio.sleep(0.02)
+    with contextlib.closing(Store(folder)) as replacement, Client(server.port) as sender:
+        sender.publish("in/a", *payloads(times, values))
+        assert await running == f"another process has taken over {folder}"
+        assert replacement.streams() == []
+        assert not list(folder.glob("*-wal"))
+    kept = asyncio.Queue()
+    async with connect(settings.broker, kept.put_nowait, session=orders.shard.session):
+        assert (await kept.get())[0].payload.decode() == payloads(times, values)[0]
+
+
+@pytest.mark.parametrize(("kind", "mode"), [("nfs4", "truncate"), ("ext4", "wal")])
+def test_a_database_on_network_storage_has_no_write_ahead_log(tmp_path, monkeypatch, kind, mode):
+    (mounts := tmp_path / "mounts").write_text(f"a / xfs rw\nb {tmp_path}/a\\040b {kind} rw\n")
+    monkeypatch.setattr(sharing, "_MOUNTS", mounts)
+    with contextlib.closing(Store(tmp_path / "a b" / "state")) as store:
+        assert store._writer.execute("PRAGMA journal_mode").fetchall() == [(mode,)]
+
+
+@pytest.mark.parametrize(
+    ("version", "allowed"), [("2.40.0", []), ("2.52.1", ["token"]), ("2.61.0", ["", "token"])]
+)
+def test_a_ray_without_authentication_must_be_asked_for(version, allowed, monkeypatch):
+    monkeypatch.delenv("RAY_AUTH_MODE", raising=False)
+    for mode in ("", "token", "disabled"):
+        if mode:
+            monkeypatch.setenv("RAY_AUTH_MODE", mode)
+        refusal = pytest.raises(ValueError, match="run any code")
+        with contextlib.nullcontext() if mode in (*allowed, "disabled") else refusal:
+            require_authentication(version)
 
 
 async def test_a_shard_refuses_other_code_and_other_storage(orders):
