@@ -221,6 +221,7 @@ def assemble(
             _retire_culprit(store, crashes)
             daemon = Daemon(config, pipelines, store, crashes, share)
         yield daemon
+        store.empty_log()
 
 
 @contextlib.contextmanager

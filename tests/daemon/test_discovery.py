@@ -125,12 +125,12 @@ def test_sensors_follow_their_streams_through_births_silence_and_changes(mosquit
         client.publish("brief/c", sent[10])
         wait_until(lambda: told("c")[:3] == [2, 1, 2])
 
-        daemon.stop()
         daemon.config["pipelines"] = {"main": shared | {"publish": "out/new/{1}"}}
-        daemon.start()
+        daemon.reload()
         wait_until(lambda: announced(server.port)["in/a"]["state_topic"] == "out/new/a/smoothed")
-        config = daemon.folder / f"daemon-{daemon.port}.toml"
-        assert not CliRunner().invoke(main, ["state", "forget", str(config), "in/b"]).exit_code
+        assert (
+            not CliRunner().invoke(main, ["state", "forget", str(daemon.write()), "in/b"]).exit_code
+        )
         wait_until(lambda: list(announced(server.port)) == ["in/a"])
         moved = announced(server.port)["in/a"]
         assert moved == first["in/a"] | {"state_topic": "out/new/a/smoothed"}

@@ -52,10 +52,6 @@ def listed(config, *arguments):
     return {row["stream"]: row for row in rows}
 
 
-def config_of(daemon):
-    return daemon.folder / f"daemon-{daemon.port}.toml"
-
-
 @pytest.fixture
 def stopped(tmp_path):
     """The config of a state with three streams, of which one is old and one has no pipeline."""
@@ -73,7 +69,7 @@ def stopped(tmp_path):
 def test_streams_are_shown_forgotten_and_reset_running_or_stopped(broker, client, daemons):
     folder = "deep/" * 25  # More than a socket's address holds.
     daemon = daemons(broker.url, state={"directory": folder}, limits={"streams": 2}).start()
-    config, (times, values) = config_of(daemon), series(30)
+    config, (times, values) = daemon.write(), series(30)
     for name in "ab":
         client.publish(f"in/{name}", *payloads(times, values)[:20])
         client.wait(f"out/{name}/smoothed", 16)
@@ -136,20 +132,20 @@ def test_forgetting_under_load_harms_no_other_stream(broker, client, daemons):
         for payload in sent[start : start + 100]:
             for name in "ab":
                 client.paho.publish(f"in/{name}", payload, 1)
-        wait_until(lambda: "in/a" in listed(config_of(daemon)))
-        state(config_of(daemon), "forget", "in/a")
+        wait_until(lambda: "in/a" in listed(daemon.write()))
+        state(daemon.write(), "forget", "in/a")
     expect(client, "out/b/smoothed", library(times, values))
     daemon.reach(0, "queue_depth")
-    state(config_of(daemon), "backup", file := daemon.folder / "backup.zip")
-    state(config_of(daemon), "forget", "in/b")
+    state(daemon.write(), "backup", file := daemon.folder / "backup.zip")
+    state(daemon.write(), "forget", "in/b")
     daemon.kill()
     assert "ERROR" not in daemon.log
     with contextlib.closing(sqlite3.connect(daemon.database)) as database:
         known = {n for (n,) in database.execute("SELECT id FROM streams WHERE topic IS NOT NULL")}
         held = "SELECT stream FROM journal UNION SELECT stream FROM snapshots"
         assert {n for (n,) in database.execute(f"{held} UNION SELECT id FROM streams")} == known
-    state(config_of(daemon), "restore", file)
-    assert json.loads(state(config_of(daemon), "show", "in/b"))["stream"] == "in/b"
+    state(daemon.write(), "restore", file)
+    assert json.loads(state(daemon.write(), "show", "in/b"))["stream"] == "in/b"
 
 
 def test_a_backup_of_running_shards_restores_over_what_a_kill_left(mosquitto, tmp_path):
@@ -191,13 +187,15 @@ def test_silent_streams_make_room_once_their_estimates_are_out(broker, client, d
 
     def is_forgotten():
         client.publish("in/live", '{"v": 1}')
-        return "in/dead" not in listed(config_of(daemon))
+        return "in/dead" not in listed(daemon.write())
 
     wait_until(is_forgotten)
     assert list(distinct(client.wait("out/dead/smoothed", 6))) == [*range(6)]
     client.publish("in/new", '{"v": 1}')
     client.wait("out/new/filtered")
     assert daemon.metric("rejections_total") == 0
+    daemon.stop()
+    assert not any(path.read_bytes() for path in daemon.folder.glob("state/state.db-wal"))
 
 
 @given(st.lists(st.sampled_from([10, 10, 10, 10, 5000]), max_size=60))

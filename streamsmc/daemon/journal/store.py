@@ -154,6 +154,11 @@ class Store:
     def close(self) -> None:
         self._open.close()
 
+    def empty_log(self) -> None:
+        """Leave `state.db` whole by itself, so that no old log can undo a copy that replaces it."""
+        with contextlib.suppress(sqlite3.Error):
+            self._writer.executescript("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
+
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.directory.glob(f"{DATABASE}*"))
 
