@@ -3,7 +3,7 @@
     python -m benchmarks.capacity [--streams 100000] [--period 60] [--history 64] [--write]
 
 Every stream is first given a history, in one message. Then each sends a reading every `period`
-seconds, and the daemon is killed while they do. `--write` puts the tables into docs/capacity.md.
+seconds, and the daemon is killed while they do. `--write` puts the table into docs/cluster.md.
 It takes about a quarter of an hour, and needs Linux.
 """
 
@@ -145,7 +145,7 @@ def main():
         report(found, options)
     print(output.getvalue(), end="")
     if options.write:
-        page, table = ROOT / "docs" / "capacity.md", output.getvalue().rstrip() + "\n"
+        page, table = ROOT / "docs" / "cluster.md", output.getvalue().rstrip() + "\n"
         page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: table, page.read_text(), count=1))
     sys.exit(found["memory"] >= MOST_BYTES or found["ready"] >= MOST_SECONDS)
 
