@@ -13,6 +13,7 @@ from streamsmc.engines.variable_rate.knots import find_knots
 from streamsmc.engines.variable_rate.outline import Knot
 from streamsmc.learning.fitting import Fit, fit
 from streamsmc.learning.posteriors import Posterior, posterior
+from streamsmc.modeling.composite import Censored, Detections, Mixture
 from streamsmc.modeling.continuous import (
     Exponential,
     Gamma,
@@ -35,6 +36,8 @@ __all__ = [
     "Beta",
     "Binomial",
     "Categorical",
+    "Censored",
+    "Detections",
     "Estimates",
     "Exponential",
     "Fit",
@@ -42,6 +45,7 @@ __all__ = [
     "Knot",
     "Laplace",
     "LogNormal",
+    "Mixture",
     "ModelError",
     "Multirate",
     "MultivariateNormal",

@@ -21,7 +21,7 @@ from streamsmc.engines.selection import engine_for
 from streamsmc.learning.online import LearningSmoother
 from streamsmc.learning.settings import online_settings
 from streamsmc.math.random import resolve_seed
-from streamsmc.modeling.compiled import TIME
+from streamsmc.modeling.compiled import TIME, CompiledModel
 from streamsmc.modeling.definition import check_model
 
 
@@ -112,7 +112,9 @@ class Smoother:
         engine = self._window.engine
         optional = getattr(model, "inputs_optional", False)
         screen = None if missing is None and valid is None else Screen(missing, valid)
-        self._steps = StepMaker(engine.observation_size, engine.input_names, optional, screen)
+        scanned = 0 if hasattr(model, "_engine") else CompiledModel(model).outline.detection_size
+        size = engine.observation_size
+        self._steps = StepMaker(size, engine.input_names, optional, screen, scanned)
         self._grid: Grid | None = None
         if every is not None:
             if paths or diagnostics or keep_particles:

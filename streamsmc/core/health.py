@@ -18,12 +18,18 @@ def new_totals(particles: int) -> np.ndarray:
 
 
 @inline
-def tally(totals: np.ndarray, evidence: float) -> bool:
+def collapse_level(components: int) -> float:
+    """The log density of a long reading is a long sum, which may be low and still be usual."""
+    return COLLAPSE * max(components / 8, 1.0)
+
+
+@inline
+def tally(totals: np.ndarray, evidence: float, level: float = COLLAPSE) -> bool:
     """Count a reading with this predictive log density. Returns whether it is a collapse."""
-    collapsed = not COLLAPSE <= evidence < np.inf
+    collapsed = not level <= evidence < np.inf
     totals[COLLAPSES] += collapsed
     totals[COLLAPSES_IN_A_ROW] = totals[COLLAPSES_IN_A_ROW] + 1 if collapsed else 0
-    totals[LOG_LIKELIHOOD] += COLLAPSE if collapsed else evidence
+    totals[LOG_LIKELIHOOD] += level if collapsed else evidence
     return collapsed
 
 

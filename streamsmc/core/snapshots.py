@@ -11,6 +11,7 @@ one more than the number of its `Migration`s, each of which leads from one versi
 import dataclasses
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
@@ -18,6 +19,7 @@ import msgpack
 import numpy as np
 
 _MAGIC, _FORMAT = "streamsmc.snapshot", 2
+_MOST_LISTED = 4096
 Arrays = dict[str, np.ndarray]
 
 
@@ -38,7 +40,9 @@ Migration = Callable[[Any, Stored], Arrays]
 
 
 def identity(model: Any, options: Any) -> dict[str, Any]:
-    parameters = {f"parameter {f.name}": getattr(model, f.name) for f in dataclasses.fields(model)}
+    parameters = {
+        f"parameter {f.name}": _brief(getattr(model, f.name)) for f in dataclasses.fields(model)
+    }
     found = {"model": type(model).__name__} | parameters | vars(options)
     return msgpack.unpackb(msgpack.packb(found, default=_plain))
 
@@ -78,7 +82,7 @@ def _unpack(written_as: int, fields: dict[str, Any]) -> Stored:
 def require_owner(stored: Stored, owner: dict[str, Any]) -> None:
     """Arguments that are newer than the snapshot may have any value."""
     for name, value in stored.identity.items():
-        if owner.get(name) != value:
+        if owner.get(name) != (value := _brief(value)):
             raise ValueError(f"the snapshot has {name} = {value!r}, not {owner.get(name)!r}")
 
 
@@ -115,6 +119,15 @@ def _close(first: Sequence[float], second: Sequence[float]) -> bool:
 
 def _another_definition(stored: Stored) -> ValueError:
     return ValueError(f"the snapshot is of another definition of {stored.identity['model']}")
+
+
+def _brief(value: Any) -> Any:
+    """A large table is known by its checksum. Format 1 held all its numbers, as lists."""
+    if isinstance(value, list | np.ndarray):
+        with suppress(TypeError, ValueError):
+            if (table := np.ascontiguousarray(value, "<f8")).size > _MOST_LISTED:
+                return f"a table of the shape {table.shape} with the CRC {zlib.crc32(table.data)}"
+    return value
 
 
 def _plain(value: Any) -> Any:

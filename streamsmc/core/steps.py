@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.core.scans import scan_table
 from streamsmc.core.screening import Screen
 from streamsmc.math.compiling import brief_kernel
 from streamsmc.modeling.compiled import DT, INDEX, INPUTS, TIME
@@ -18,9 +19,10 @@ class StepMaker:
         input_names: tuple[str, ...],
         inputs_optional: bool,
         screen: Screen | None = None,
+        detection_size: int = 0,
     ) -> None:
         self.size, self.input_names, self.inputs_optional = size, input_names, inputs_optional
-        self._screen = screen
+        self._screen, self._detection_size = screen, detection_size
         self._no_inputs = (math.nan,) * len(input_names)
 
     def one(self, y: Any, time: Any, inputs: Any, index: int, previous: float) -> np.ndarray:
@@ -42,6 +44,8 @@ class StepMaker:
         """Steps numbered from `index`, which follow a step at the time `previous`."""
         if times is None and getattr(getattr(ys, "index", None), "inferred_type", "") in _DATED:
             times = ys.index
+        if self._detection_size:
+            ys = scan_table(ys, self.size, self._detection_size)
         values = _table(ys, self.size, "observation")
         steps = np.empty((len(values), INPUTS + len(self.input_names) + self.size))
         if times is not None:
@@ -95,7 +99,10 @@ def series_steps(model: Any, outline: Any, ys: Any, times: Any, inputs: Any) -> 
     """The steps of a whole series, for a model with this outline. With no `ys`, all are missing."""
     size, optional = outline.observation_size, getattr(model, "inputs_optional", False)
     ys = np.full((len(times), size), np.nan) if ys is None else ys
-    return StepMaker(size, outline.input_names, optional).many(ys, times, inputs, 0, 0.0)
+    maker = StepMaker(
+        size, outline.input_names, optional, None, getattr(outline, "detection_size", 0)
+    )
+    return maker.many(ys, times, inputs, 0, 0.0)
 
 
 _DATED = ("datetime64", "datetime", "date", "timedelta64", "period")

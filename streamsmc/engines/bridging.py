@@ -26,9 +26,17 @@ def grid_for(smoother: Any, every: Any, interval: float | None, learns: bool) ->
             f"every needs a model whose state moves with the time that passes, as by step.dt; "
             f"{type(model).__name__} takes one step for each reading, so has no state between them"
         )
-    if not (hasattr(model, "_engine") or smoother.input_names or learns):
+    if not hasattr(model, "_engine"):
         compiled = CompiledModel(model)
-        if is_gaussian(compiled.outline.laws["transition"]) and is_linear(compiled, "transition"):
+        if (circles := compiled.outline.circles).any():
+            courses = [
+                Course(least, period=turn) if turn else Course() for turn, least in circles.T
+            ]
+        elif (
+            not (smoother.input_names or learns)
+            and is_gaussian(compiled.outline.laws["transition"])
+            and is_linear(compiled, "transition")
+        ):
             return Grid(seconds, interval, LinearBridge(compiled), courses)
     return Grid(seconds, interval, EmpiricalBridge(courses), courses)
 

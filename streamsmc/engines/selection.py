@@ -13,6 +13,7 @@ from streamsmc.engines.auto.stand_in import StandIn
 from streamsmc.engines.exact.hidden_markov import HiddenMarkovEngine, finite_sizes
 from streamsmc.engines.exact.kalman import Kalman
 from streamsmc.engines.gaussian.engine import GaussianSmoother, is_real_valued
+from streamsmc.engines.gaussian.laws import FEW_COMPONENTS
 from streamsmc.engines.gaussian.linearity import is_linear_gaussian
 from streamsmc.engines.particle.engine import ParticleSmoother
 from streamsmc.modeling.compiled import CompiledModel
@@ -37,20 +38,23 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
         return GaussianSmoother(compiled, restrict(options, "the Gaussian smoother"), seed)
     if method != "auto":
         return ParticleSmoother(model, options, seed)
-    if not is_real_valued(compiled.outline) or _needs_own_draws(compiled, options):
+    if not is_real_valued(compiled.outline) or _needs_particles(compiled, options):
         return particles_for(compiled, options, seed)
     if is_linear_gaussian(compiled):
         # Unlike `Kalman`, it skips a wild reading, and goes on if a law turns out not to be linear.
         return GaussianSmoother(compiled, restrict(options, "an exact method"), seed)
+    if len(compiled.outline.names) > FEW_COMPONENTS:
+        return GaussianSmoother(compiled, restrict(options, "the Gaussian smoother"), seed)
     return Handover(compiled, options, seed)
 
 
-def _needs_own_draws(model: CompiledModel, options: Options) -> bool:
-    """A Gaussian's draws are not states that a simulator can reach, if it counts things."""
-    if not model.outline.is_simulated:
-        return False
+def _needs_particles(model: CompiledModel, options: Options) -> bool:
+    """No Gaussian describes a scan, or keeps to the counts and paths that a simulator can reach."""
+    if not model.outline.is_simulated or model.outline.detection_size:
+        return model.outline.detection_size > 0
     values = flatten(model.outline.values["transition"])
-    return options.paths > 0 or any(value % 1 == 0 for value in values)
+    wants_paths = options.paths > 0 and len(values) <= FEW_COMPONENTS
+    return wants_paths or any(value % 1 == 0 for value in values)
 
 
 def _own_engine(model: Any, options: Options, seed: int) -> Engine:

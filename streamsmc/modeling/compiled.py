@@ -1,5 +1,6 @@
 """A model, ready for the engines."""
 
+import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -7,15 +8,16 @@ import numpy as np
 from numba import types
 from numba.core.ccallback import CFunc
 
-from streamsmc.modeling.columns import loader
+from streamsmc.modeling.columns import loader, storer
 from streamsmc.modeling.definition import Step
-from streamsmc.modeling.errors import mistake
+from streamsmc.modeling.errors import ModelError, mistake
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop, run
 from streamsmc.modeling.laws import log_density, state_log_density
 from streamsmc.modeling.outline import Outline, outline
-from streamsmc.modeling.records import flatten, type_of, zeros_like
+from streamsmc.modeling.records import Block, flatten, has_arrays, type_of, zeros_like
 from streamsmc.modeling.roles import ROLES
 from streamsmc.modeling.simulators import SIMULATED, Simulation
+from streamsmc.modeling.tables import views
 
 # A step is stored as one row of floats: these three, then the inputs, then the observation.
 INDEX, TIME, DT, INPUTS = range(4)
@@ -36,7 +38,7 @@ class Compiled:
     def __init__(self, model: Any, trial: Callable[[Any], Any]) -> None:
         self.model, self.kind = model, type_of(model)
         self.parameters = np.array(flatten(model), float)
-        key = (type(self), self.kind, self.parameters.tobytes(), repr(model))
+        key = (type(self), self.kind, self.digest, repr(model))
         if (known := _OUTLINES.get(key)) is None:
             self.outline = trial(model)
             if len(_OUTLINES) >= _MOST_OUTLINES:
@@ -44,6 +46,11 @@ class Compiled:
             known = _OUTLINES[key] = self.outline, structure(self.shapes())
         self.outline, self._shapes = known
         self._addresses: dict[tuple, Any] = {}
+
+    @property
+    def digest(self) -> bytes:
+        """Of the parameters, which may be megabytes."""
+        return hashlib.sha1(self.parameters.data, usedforsecurity=False).digest()
 
     def address(self, *loop: Any) -> int:
         """Where to `run` the loop that `build` makes of these arguments."""
@@ -112,13 +119,26 @@ class CompiledModel(Compiled):
         return values
 
     def shapes(self) -> tuple:
-        return self.outline.input_names, self.outline.state, *self.outline.values.values()
+        outline = self.outline
+        fields = ((0.0,) * len(flatten(law)) for law in outline.laws.values())
+        whole = (0,) * len(views(self.model))  # one more, if a table was given as whole numbers
+        return outline.input_names, outline.state, whole, *outline.values.values(), *fields
 
     def build(self, *loop: Any) -> CFunc:
-        name, role = loop
+        """Python lets tuples into array expressions, so only the compiler can tell what will do."""
+        kinds, failures = [type_of(view) for view in views(self.model)], {}
+        others = kinds[1:] if has_arrays(self.outline.state) else kinds
+        for kind in dict.fromkeys([type_of(self.outline.subject), *others]):
+            try:
+                return self._build(kind, *loop)
+            except ModelError as error:
+                failures[kind] = error
+        raise failures[kinds[-1]] from None
+
+    def _build(self, kind: Any, name: str, role: str) -> CFunc:
         prior = "initial" if role == "initial_proposal" else "transition"
         kinds = (
-            self.kind,
+            kind,
             types.Tuple(
                 [step_type(len(self.outline.input_names)), self._value_type("observation")]
             ),
@@ -130,10 +150,15 @@ class CompiledModel(Compiled):
         call, describes = ROLES[role]
         call = SIMULATED[role] if name == "simulate" else call
         density = state_log_density if describes == "state" else log_density
-        parts = Parts(model, step, state, call, value, ROLES[prior].call, prior_value, density)
+        size = len(flatten((self.outline.laws if name == "fields" else self.outline.values)[role]))
+        in_arrays = self.outline.has_arrays or any(
+            isinstance(k, Block) for k in kind.layout.values()
+        )
+        stand_in = ROLES[prior].call, prior_value
+        parts = Parts(model, step, state, call, value, *stand_in, density, storer(size), in_arrays)
         method, label = getattr(type(self.model), role), f"{role}.{name}"
         return compile_loop(
-            LOOPS[name](parts), self.kind, method, label=label, built_in=__file__, variant=kinds
+            LOOPS[name](parts), kind, method, label=label, built_in=__file__, variant=(*kinds, size)
         )
 
     def _value_type(self, role: str) -> Any:
@@ -142,6 +167,8 @@ class CompiledModel(Compiled):
 
 def structure(value: Any) -> Any:
     """How tuples nest in a value, and which of its numbers are whole."""
+    if isinstance(value, np.ndarray):
+        return str(value.shape), value.dtype.kind
     return tuple(map(structure, value)) if isinstance(value, tuple) else isinstance(value, int)
 
 

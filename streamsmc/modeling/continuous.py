@@ -31,6 +31,12 @@ class Normal:
     def mode(self) -> float:
         return self.mean
 
+    def log_cdf(self, value: float) -> float:
+        return log_normal_tail((self.mean - value) / (self.std + _TINY))
+
+    def log_sf(self, value: float) -> float:
+        return log_normal_tail((value - self.mean) / (self.std + _TINY))
+
 
 @distribution
 class StudentT:
@@ -56,6 +62,39 @@ class StudentT:
 
     def mode(self) -> float:
         return self.location
+
+    def log_cdf(self, value: float) -> float:
+        return self.log_sf(2 * self.location - value)
+
+    def log_sf(self, value: float) -> float:
+        return _log_student_tail((value - self.location) / (self.scale + _TINY), self.df)
+
+
+@inline
+def _log_student_tail(t: float, df: float) -> float:
+    """log P(T > t), from the incomplete beta function."""
+    if df > 1e6:
+        return log_normal_tail(t)
+    x, rest = df / (df + t * t), t * t / (df + t * t)
+    if x < (df + 2) / (df + 5):
+        far = _log_incomplete_beta(df / 2, 0.5, x, rest)
+    else:
+        far = log1p(-exp(_log_incomplete_beta(0.5, df / 2, rest, x)))
+    return far + log(0.5) if t > 0 else log1p(-exp(far) / 2)
+
+
+@inline
+def _log_incomplete_beta(a: float, b: float, x: float, rest: float) -> float:
+    """Its continued fraction (DLMF 8.17.22), by Lentz's method. `rest` is 1 - x."""
+    fraction, ahead, behind = 1.0, 1.0, 0.0
+    for k in range(1, 2000):
+        m = k // 2
+        term = x * (-(a + m) * (a + b + m) if k % 2 else m * (b - m)) / ((a + k - 1) * (a + k))
+        ahead, behind = 1 + term / ahead, 1 / (1 + term * behind)
+        fraction *= ahead * behind
+        if not abs(ahead * behind - 1) > 1e-14:
+            break
+    return a * log(x) + b * log(rest) + lgamma(a + b) - lgamma(a + 1) - lgamma(b) - log(fraction)
 
 
 @distribution
@@ -108,6 +147,13 @@ class Laplace:
     def mode(self) -> float:
         return self.location
 
+    def log_cdf(self, value: float) -> float:
+        return self.log_sf(2 * self.location - value)
+
+    def log_sf(self, value: float) -> float:
+        far = log(0.5) - abs(value - self.location) / (self.scale + _TINY)
+        return where(value > self.location, far, log1p(-exp(far)))
+
 
 @distribution
 class Uniform:
@@ -141,6 +187,12 @@ class Exponential:
 
     def mode(self) -> float:
         return 0.0
+
+    def log_cdf(self, value: float) -> float:
+        return log(-expm1(self.log_sf(value)))
+
+    def log_sf(self, value: float) -> float:
+        return -max(value, 0.0) / self.scale
 
 
 @distribution

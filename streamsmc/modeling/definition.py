@@ -4,12 +4,13 @@ import dataclasses
 import inspect
 import numbers
 from collections.abc import Callable
-from functools import partialmethod
+from functools import partial, partialmethod
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
 from streamsmc.modeling.errors import ModelError
+from streamsmc.modeling.independent import drawing_each, independent_if_arrays, takes_numbers
 from streamsmc.modeling.records import allow_construction, is_record
 from streamsmc.modeling.tables import as_table
 
@@ -55,11 +56,13 @@ def distribution(cls: type[T]) -> type[T]:
     """Make a distribution of a class with the methods `draw(rng)` and `log_density(value)`.
 
     `rng` offers `uniform()` and `normal()`. With a `mode()` too, rejection sampling and the
-    auxiliary filter make better use of it.
+    auxiliary filter make better use of it. If its fields are all numbers, it takes arrays too.
     """
     require(cls, "draw(self, rng)", "log_density(self, value)")
     cls = dataclasses.dataclass(frozen=True)(cls)
-    allow_construction(cls)
+    if takes_numbers(cls):
+        cls.draw = drawing_each(cls.draw)  # type: ignore[attr-defined]
+    allow_construction(cls, finish=independent_if_arrays)
     return cls
 
 
@@ -89,7 +92,9 @@ def with_parameters(cls: type[T]) -> type[T]:
     """A frozen dataclass whose fields are checked and converted before its own `__post_init__`."""
     for name in inspect.get_annotations(cls):
         if isinstance(default := cls.__dict__.get(name), list | np.ndarray):
-            setattr(cls, name, as_table(default))
+            if isinstance(default := as_table(default), np.ndarray):  # which cannot be hashed
+                default = dataclasses.field(default_factory=partial(np.asarray, default))
+            setattr(cls, name, default)
     check: Callable = getattr(cls, "__post_init__", lambda self: None)
 
     def convert(self: Any) -> None:
@@ -110,7 +115,9 @@ def _parameter(field: dataclasses.Field, value: Any) -> Any:
             raise ValueError(f"{field.name} is {value!r}; it must be a whole number")
         return {"float": float, "int": int, "bool": bool}[declared](value)
     if isinstance(value, list | tuple | np.ndarray):
-        parts = value.ravel().tolist() if isinstance(value, np.ndarray) else value
+        parts = value
+        if isinstance(value, np.ndarray):
+            parts = () if value.dtype.kind in "fiub" else value.ravel().tolist()
         if any(isinstance(part, str) or is_record(part) for part in parts):
             return tuple(parts)
         try:

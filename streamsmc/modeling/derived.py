@@ -48,6 +48,12 @@ class LogNormal:
     def mode(self) -> float:
         return exp(self.log_mean - self.std * self.std)
 
+    def log_cdf(self, value: float) -> float:
+        return Normal(self.log_mean, self.std).log_cdf(log(value)) if value > 0 else -np.inf
+
+    def log_sf(self, value: float) -> float:
+        return Normal(self.log_mean, self.std).log_sf(log(value)) if value > 0 else 0.0
+
 
 @distribution
 class WrappedNormal:

@@ -1,11 +1,14 @@
 """Distributions of one whole number."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from streamsmc.math import exp, lgamma, log, sqrt
 from streamsmc.math.bits import where
+from streamsmc.math.compiling import compiled_as
 from streamsmc.math.unrolled import unrolled
 from streamsmc.modeling.continuous import times_log
 from streamsmc.modeling.definition import distribution
@@ -30,7 +33,7 @@ class Bernoulli:
 
 @distribution
 class Categorical:
-    """An index from 0, drawn in proportion to a tuple of probabilities."""
+    """An index from 0, drawn in proportion to a tuple or array of probabilities."""
 
     probabilities: tuple[float, ...]
 
@@ -62,6 +65,29 @@ def _likeliest(probabilities: np.ndarray) -> float:
     for k, p in enumerate(probabilities):
         index, best = where(p > best, k, index), where(p > best, p, best)
     return index
+
+
+def _pick_in_array(probabilities: np.ndarray, u: float) -> int:
+    rest = u * probabilities.sum()
+    for k in range(len(probabilities) - 1):
+        rest -= probabilities[k]
+        if rest <= 0:
+            return k
+    return len(probabilities) - 1
+
+
+def _share_in_array(probabilities: np.ndarray, value: float) -> float:
+    is_index = 0 <= value < len(probabilities) and value == int(value)
+    return probabilities[int(value)] / probabilities.sum() if is_index else 0.0
+
+
+def _for_arrays(function: Callable, version: Callable) -> None:
+    compiled_as(function, lambda *kinds: version if isinstance(kinds[0], types.Array) else None)
+
+
+_for_arrays(_pick, _pick_in_array)
+_for_arrays(_share, _share_in_array)
+_for_arrays(_likeliest, lambda probabilities: probabilities.argmax())
 
 
 @distribution

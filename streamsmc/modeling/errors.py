@@ -32,7 +32,8 @@ class LoopFailure(ModelError):
     left = threading.local()
 
     def __init__(self) -> None:
-        usual = ModelError("the model raised an error while it ran, such as an index out of range")
+        causes = "an index out of range, or an array of another length"
+        usual = ModelError(f"the model raised an error while it ran, such as {causes}")
         raise vars(self.left).pop("error", usual)
 
 

@@ -4,23 +4,33 @@ import math
 import sys
 import uuid
 from collections.abc import Callable, Iterator
+from functools import wraps
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from streamsmc.math import atan2, cos, exp, expm1, log, log1p, sin, tanh
 from streamsmc.math.cache import digest, source_stamp
-from streamsmc.math.compiling import inline
+from streamsmc.math.compiling import INLINE_OPTIONS
 
 _OURS = {"exp": exp, "expm1": expm1, "log": log, "log1p": log1p}
 _OURS |= {"sin": sin, "cos": cos, "tanh": tanh, "atan2": atan2}
 _VECTORISED = {getattr(library, name): _OURS[name] for library in (math, np) for name in _OURS}
+# An index beyond an array raises, as one beyond a tuple does.
+USER_OPTIONS = INLINE_OPTIONS | {"boundscheck": True}
 
 
 def portable(function: Callable) -> Any:
     """A copy that compiles with the plain functions it calls, and uses our `exp` and `log`."""
     return _Copier().copy(function)
+
+
+def _inlined(function: Callable) -> Callable:
+    choose = wraps(function)(lambda *_, **__: function)
+    overload(function, jit_options=USER_OPTIONS, strict=False)(choose)
+    return function
 
 
 class _Copier:
@@ -46,7 +56,7 @@ class _Copier:
                 setattr(view, name, self.convert(getattr(value, name), names - {name}))
             return view
         if _is_plain(value):
-            return self.copies.get(value) or inline(self.copy(value))
+            return self.copies.get(value) or _inlined(self.copy(value))
         if isinstance(value, np.ufunc | type(math.exp)):
             return _VECTORISED.get(value, value)
         return value
@@ -56,7 +66,7 @@ def methods(cls: type) -> dict[str, Any]:
     """The methods and properties of a class and of its bases, apart from special ones."""
     found = {name: value for base in cls.__mro__[::-1] for name, value in vars(base).items()}
     return {
-        name: value
+        name: getattr(value, "to_compile", value)
         for name, value in found.items()
         if isinstance(value, FunctionType | property | staticmethod) and not name.startswith("__")
     }

@@ -16,11 +16,10 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from streamsmc.math.cache import digest, open_cache, source_stamp
-from streamsmc.math.compiling import OPTIONS, kernel
+from streamsmc.math.compiling import OPTIONS, inline, kernel
 from streamsmc.math.llvm_passes import ModelCompiler, widen
 from streamsmc.math.random import generator
-from streamsmc.modeling import laws
-from streamsmc.modeling.columns import store
+from streamsmc.modeling import columns, laws
 from streamsmc.modeling.errors import LoopFailure, from_compiler
 from streamsmc.modeling.laws import draw, peak
 from streamsmc.modeling.records import RecordType
@@ -39,15 +38,23 @@ class Parts(NamedTuple):
     prior: Callable  # for a proposal: the law that it stands in for
     load_prior_value: Callable
     log_density: Callable = laws.log_density
+    store: Callable = columns.store
+    has_arrays: bool = False
+
+
+@inline
+def _leave_narrow() -> None:
+    """LLVM complains of a loop that it was asked to widen and could not."""
 
 
 def _draw(parts: Parts) -> Callable:
     """values[i] is drawn from law(given[i])."""
-    load_model, load_step, load_state, law, *_ = parts
+    load_model, load_step, load_state, law, *_, store, _ = parts
+    hint = _leave_narrow if parts.has_arrays else widen
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
-        widen()
+        hint()
         for i in range(n):
             found = law(model, load_state(given, n, i), y, step)
             store(values, n, i, draw(found, generator(key, i)))
@@ -58,7 +65,7 @@ def _draw(parts: Parts) -> Callable:
 
 def _simulate(parts: Parts) -> Callable:
     """values[i] is what a simulator makes of given[i]. Its `law` takes (model, x, step, rng)."""
-    load_model, load_step, load_state, law, *_ = parts
+    load_model, load_step, load_state, law, *_, store, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, step = load_model(parameters, 1, 0), load_step(row, 1, 0)[0]
@@ -72,13 +79,16 @@ def _simulate(parts: Parts) -> Callable:
 
 def _propose(parts: Parts) -> Callable:
     """As `draw`, and out[i] is the log ratio of the prior's density to the proposal's."""
-    load_model, load_step, load_state, law, _, prior, load_prior_value, log_density = parts
+    load_model, load_step, load_state, law, _, prior, load_prior_value, log_density, store, _ = (
+        parts
+    )
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
         for i in range(n):
-            x = load_state(given, n, i)
-            guess, target = law(model, x, y, step), prior(model, x, y, step)
+            # Each gets a state of its own, since a method may change an array in place.
+            guess = law(model, load_state(given, n, i), y, step)
+            target = prior(model, load_state(given, n, i), y, step)
             value = draw(guess, generator(key, i))
             store(values, n, i, value)
             out[i] = log_density(target, load_prior_value(values, n, i)) - log_density(guess, value)
@@ -89,7 +99,7 @@ def _propose(parts: Parts) -> Callable:
 
 def _density(parts: Parts) -> Callable:
     """out[i] is the log density of values[i] under law(given[i])."""
-    load_model, load_step, load_state, law, load_value, *_, log_density = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density, _, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -103,7 +113,7 @@ def _density(parts: Parts) -> Callable:
 
 def _density_at(parts: Parts) -> Callable:
     """out[i] is the log density of the one vector `values` under law(given[i])."""
-    load_model, load_step, load_state, law, load_value, *_, log_density = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density, _, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -117,7 +127,7 @@ def _density_at(parts: Parts) -> Callable:
 
 def _all_pairs(parts: Parts) -> Callable:
     """out[i, j] is the log density of values[j] under law(given[i]). The key counts the given."""
-    load_model, load_step, load_state, law, load_value, *_, log_density = parts
+    load_model, load_step, load_state, law, load_value, *_, log_density, _, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y), width = load_model(parameters, 1, 0), load_step(row, 1, 0), n // key
@@ -132,7 +142,7 @@ def _all_pairs(parts: Parts) -> Callable:
 
 def _peak(parts: Parts) -> Callable:
     """values[i] is the mode of law(given[i]), and out[i] the log density there."""
-    load_model, load_step, load_state, law, *_ = parts
+    load_model, load_step, load_state, law, *_, store, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)
@@ -146,7 +156,7 @@ def _peak(parts: Parts) -> Callable:
 
 def _fields(parts: Parts) -> Callable:
     """values[i] holds the numbers that define law(given[i]), such as its mean and std."""
-    load_model, load_step, load_state, law, *_ = parts
+    load_model, load_step, load_state, law, *_, store, _ = parts
 
     def loop(parameters: Any, row: Any, given: Any, values: Any, out: Any, n: int, key: int) -> int:
         model, (step, y) = load_model(parameters, 1, 0), load_step(row, 1, 0)

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.modeling.checks import is_degenerate
+from streamsmc.modeling.checks import is_degenerate, width_of
+from streamsmc.modeling.circles import find_circles
+from streamsmc.modeling.composite import Detections
 from streamsmc.modeling.errors import ModelError, mistake
-from streamsmc.modeling.records import flatten
+from streamsmc.modeling.laws import leaves
+from streamsmc.modeling.records import flatten, is_record
 from streamsmc.modeling.roles import ROLES
-from streamsmc.modeling.simulators import SIMULATED, Simulation, is_simulator, simulation
+from streamsmc.modeling.simulators import Simulation, law_at, simulation
+from streamsmc.modeling.tables import has_large_table, views
 from streamsmc.modeling.trial import (
-    PlainGenerator,
     Trial,
     as_numpy,
     component_names,
@@ -33,10 +36,23 @@ class Outline:
     state: Any  # as the methods receive it: whole-number components are ints
     names: tuple[str, ...]
     input_names: tuple[str, ...]
+    subject: Any = None  # the one of the model's `views` that was run
+    has_arrays: bool = False
 
     @cached_property
     def observation_size(self) -> int:
         return len(flatten(self.values["observation"]))
+
+    @cached_property
+    def circles(self) -> np.ndarray:
+        """[2, component]: an angle's full turn, or 0, and the least value of its range."""
+        return find_circles(self)
+
+    @cached_property
+    def detection_size(self) -> int:
+        """The components of one detection, where a reading is a scan of them; otherwise 0."""
+        law = self.laws["observation"]
+        return width_of(law.target) if isinstance(law, Detections) else 0
 
     @cached_property
     def is_simulated(self) -> bool:
@@ -54,23 +70,30 @@ class Outline:
 
 
 def outline(model: Any) -> Outline:
-    """Outline a model. One particle may stray out of a function's domain, so a few are tried."""
+    """Outline a model with its tables as tuples; or as arrays, if it needs or suits those."""
+    found = None
+    for view in views(model):
+        try:
+            found = _outline_view(view)
+        except ModelError as error:
+            failure = error
+            continue
+        if view is not model or not (found.has_arrays or has_large_table(model)):
+            break
+    if found is None:
+        raise failure from None
+    return found
+
+
+def _outline_view(model: Any) -> Outline:
+    """One particle may stray out of a function's domain, so a few are tried."""
     failures = []
     for seed in range(_TRIALS):
         try:
-            return _outline(Trial(model, seed))
+            return _outline(Trial(model, seed, takes_arrays=is_record(model)))
         except ModelError as error:
             failures.append(error)
     raise failures[0] from None
-
-
-def law_at(model: Any, role: str, x: Any, y: Any, step: Any) -> Any:
-    """The law that a method stands for, in plain Python, whether it is a simulator or not."""
-    if not is_simulator(getattr(model, role)):
-        return ROLES[role].call(model, x, y, step)
-    if role not in SIMULATED:
-        raise ModelError("takes rng, as only initial and transition may; return a distribution")
-    return simulation(model, role, x, step, PlainGenerator(0))
 
 
 def _outline(trial: Trial) -> Outline:
@@ -82,6 +105,10 @@ def _outline(trial: Trial) -> Outline:
             values[role] = trial.sample(role, *given, step, call=partial(law_at, model, role))
             like = values["initial" if describes == "state" else "observation"]
             trial.require_size(role, values[role], like, f"the {describes}")
+    for role, law in trial.laws.items():
+        is_reading = ROLES[role].describes == "observation" and not isinstance(law, tuple)
+        if not is_reading and any(isinstance(leaf, Detections) for leaf in leaves(law)):
+            raise mistake(getattr(model, role), "gives Detections, which must be a whole reading")
     for guess, role in [("proposal", "transition"), ("initial_proposal", "initial")]:
         if guess in values and isinstance(trial.laws[role], Simulation):
             problem = f"needs the density of {role}, which takes rng and so has none"
@@ -90,7 +117,7 @@ def _outline(trial: Trial) -> Outline:
     if isinstance(trial.laws["transition"], Simulation):
         state = _run_on(trial, state)
     names = component_names(model, len(flatten(state)))
-    return Outline(trial.laws, values, state, names, trial.input_names)
+    return Outline(trial.laws, values, state, names, trial.input_names, model, trial.met_arrays)
 
 
 @np.errstate(all="ignore")

@@ -7,12 +7,13 @@ its methods are inlined, so it leaves no trace in a loop over particles.
 import dataclasses
 from collections.abc import Callable, Iterable
 from functools import wraps
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.core.errors import TypingError
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
@@ -26,11 +27,28 @@ from numba.extending import (
 )
 
 from streamsmc.math.cache import digest
-from streamsmc.math.compiling import INLINE_OPTIONS
-from streamsmc.modeling.functions import fingerprint, methods, portable
+from streamsmc.modeling.functions import USER_OPTIONS, fingerprint, methods, portable
 
-_OVERLOAD: dict[str, Any] = {"jit_options": INLINE_OPTIONS, "strict": False}
+_OVERLOAD: dict[str, Any] = {"jit_options": USER_OPTIONS, "strict": False}
 _KINDS: dict[type, type] = {}
+MOST_IN_TUPLES = 4096  # numbers in a parameter. One with more is always an array of floats
+
+
+class Block(types.Type):
+    """An array of a known shape, as it is loaded. The code that then runs sees a plain `array`."""
+
+    def __init__(self, example: np.ndarray, is_parameter: bool) -> None:
+        kinds = {"i": types.int64, "u": types.int64, "b": types.boolean}
+        dtype = kinds.get(example.dtype.kind) if example.size <= MOST_IN_TUPLES else None
+        self.shape, self.is_parameter = example.shape, is_parameter
+        self.array = types.Array(dtype or types.float64, example.ndim, "C", readonly=is_parameter)
+        super().__init__(f"{self.array}{self.shape}")
+
+
+def running_type(kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types([running_type(part) for part in kind])
+    return kind.array if isinstance(kind, Block) else kind
 
 
 class RecordType(types.Type):
@@ -39,7 +57,7 @@ class RecordType(types.Type):
     cls: type
 
     def __init__(self, fields: dict[str, Any]) -> None:
-        self.fields = fields
+        self.layout, self.fields = fields, {name: running_type(fields[name]) for name in fields}
         self.fingerprint = fingerprint(self.cls)
         layout = [(name, str(kind)) for name, kind in fields.items()]
         super().__init__(f"{self.cls.__name__}[{digest(self.fingerprint, layout)}]")
@@ -60,7 +78,8 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(RecordType)
 def _get_field(context: Any, builder: Any, kind: RecordType, value: Any, name: str) -> Any:
-    return builder.extract_value(value, list(kind.fields).index(name))
+    field = builder.extract_value(value, list(kind.fields).index(name))
+    return impl_ret_borrowed(context, builder, kind.fields[name], field)
 
 
 def record_kind(cls: type) -> type:
@@ -89,10 +108,10 @@ def _static_chooser(function: Callable) -> Callable:
     return _chooser(method)
 
 
-def allow_construction(cls: type, convert: Callable | None = None) -> None:
+def allow_construction(cls: type, convert: Callable | None = None, finish: Any = None) -> None:
     """Let compiled code call the class. Its numbers become floats, so that branches agree.
 
-    `convert` may give the fields other types instead.
+    `convert` may give the fields other types instead, and `finish` may replace the new record.
     """
 
     @intrinsic
@@ -105,14 +124,15 @@ def allow_construction(cls: type, convert: Callable | None = None) -> None:
             for i, (given, wanted) in enumerate(zip(values, fields.values(), strict=True)):
                 value = context.cast(builder, builder.extract_value(args[0], i), given, wanted)
                 record = builder.insert_value(record, value, i)
-            return record
+            return impl_ret_borrowed(context, builder, kind, record)
 
         return kind(values), emit
 
     names = [field.name for field in dataclasses.fields(cls)]
     arguments = "".join(f"{name}, " for name in names)
     # Numba matches keywords against a real signature, which only source text can give.
-    construct = eval(f"lambda {arguments}: _build(({arguments}))", {"_build": build})
+    body = f"_finish(_build(({arguments})))" if finish else f"_build(({arguments}))"
+    construct = eval(f"lambda {arguments}: {body}", {"_build": build, "_finish": finish})
     construct.__defaults__ = cls.__init__.__defaults__  # type: ignore[misc]
     overload(cls, **_OVERLOAD)(wraps(construct)(lambda *_, **__: construct))
 
@@ -124,7 +144,9 @@ def _as_floats(kind: Any) -> Any:
         return types.float64
     if isinstance(kind, RecordType):
         return kind
-    raise TypingError(f"a distribution takes numbers and tuples, not {kind}")
+    if isinstance(kind, types.Array):
+        return types.Array(kind.dtype, kind.ndim, "A", readonly=True)
+    raise TypingError(f"a distribution takes numbers, tuples and arrays, not {kind}")
 
 
 def is_record(value: Any) -> bool:
@@ -136,6 +158,8 @@ def is_numeric(value: Any) -> bool:
         return all(map(is_numeric, value))
     if is_record(value):
         return True
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "fiub" and value.ndim > 0
     return isinstance(value, int | float | np.integer | np.floating | np.bool_)
 
 
@@ -149,13 +173,23 @@ def numeric_fields(record: Any) -> dict[str, Any]:
     return {name: members[name] for name in names if is_numeric(members[name])}
 
 
-def type_of(value: Any) -> Any:
-    """The Numba type of a number, a record, or nested tuples of them."""
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([type_of(part) for part in value])
+def has_arrays(value: Any) -> bool:
     if is_record(value):
-        fields = numeric_fields(value)
-        return record_kind(type(value))({name: type_of(part) for name, part in fields.items()})
+        value = tuple(numeric_fields(value).values())
+    return (
+        any(map(has_arrays, value)) if isinstance(value, tuple) else isinstance(value, np.ndarray)
+    )
+
+
+def type_of(value: Any, is_parameter: bool = False) -> Any:
+    """The Numba type of a number, an array, a record, or nested tuples of them."""
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([type_of(part, is_parameter) for part in value])
+    if isinstance(value, np.ndarray):
+        return Block(value, is_parameter)
+    if is_record(value):
+        fields = {name: type_of(part, True) for name, part in numeric_fields(value).items()}
+        return record_kind(type(value))(fields)
     if isinstance(value, bool | np.bool_):
         return types.boolean
     return types.int64 if isinstance(value, int | np.integer) else types.float64
@@ -167,14 +201,16 @@ def flatten(value: Any) -> list[Any]:
         value = tuple(numeric_fields(value).values())
     if isinstance(value, tuple):
         return [number for part in value for number in flatten(part)]
-    return [value]
+    return value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
 
 
 def shaped_like(example: Any, numbers: Iterable[Any]) -> Any:
-    """The inverse of `flatten`: the numbers in tuples nested as the example's are."""
+    """The inverse of `flatten`: the numbers in tuples and arrays like the example's."""
     rest = iter(numbers)
     if isinstance(example, tuple):
         return tuple(shaped_like(part, rest) for part in example)
+    if isinstance(example, np.ndarray):
+        return np.array(list(islice(rest, example.size))).reshape(example.shape)
     return next(rest)
 
 

@@ -1,17 +1,34 @@
 """Methods that take `rng`, and return a value in place of its law. They have no density."""
 
 import inspect
+import random
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
-from streamsmc.math.compiling import inline
+import numpy as np
+from numba import types
+
+from streamsmc.math.compiling import compiled_as, inline
 from streamsmc.modeling.continuous import Exponential, Gamma, Normal, Uniform
 from streamsmc.modeling.derived import Beta, Binomial
 from streamsmc.modeling.discrete import Poisson
+from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.laws import draw
 from streamsmc.modeling.records import allow_construction
+from streamsmc.modeling.roles import ROLES
+
+
+class PlainGenerator:
+    """Stands in for the compiled generator. Python keeps this sequence fixed across versions."""
+
+    def __init__(self, seed: int) -> None:
+        self.uniform = random.Random(seed).random
+
+    def normal(self) -> float:
+        return NormalDist().inv_cdf(self.uniform())
 
 
 @dataclass(frozen=True)
@@ -20,34 +37,45 @@ class Random:
 
     source: Any
 
-    def random(self) -> Any:
-        return self.source.uniform()
+    def random(self, size: Any = None) -> Any:
+        return self.uniform(0.0, 1.0, size)
 
-    def standard_normal(self) -> Any:
-        return self.source.normal()
+    def standard_normal(self, size: Any = None) -> Any:
+        return self.normal(0.0, 1.0, size)
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0) -> Any:
-        return Uniform(low, high).draw(self.source)
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return Uniform(_sized(low, size), high).draw(self.source)
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        return Normal(loc, scale).draw(self.source)
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return Normal(_sized(loc, size), scale).draw(self.source)
 
-    def exponential(self, scale: Any = 1.0) -> Any:
-        return Exponential(scale).draw(self.source)
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return Exponential(_sized(scale, size)).draw(self.source)
 
-    def gamma(self, shape: Any, scale: Any = 1.0) -> Any:
-        return Gamma(shape, scale).draw(self.source)
+    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        return Gamma(_sized(shape, size), scale).draw(self.source)
 
-    def beta(self, a: Any, b: Any) -> Any:
-        return Beta(a, b).draw(self.source)
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        return Beta(_sized(a, size), b).draw(self.source)
 
-    def binomial(self, n: Any, p: Any) -> Any:
-        return Binomial(n, p).draw(self.source)
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return Binomial(_sized(n, size), p).draw(self.source)
 
-    def poisson(self, lam: Any = 1.0) -> Any:
-        return Poisson(lam).draw(self.source)
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return Poisson(_sized(lam, size)).draw(self.source)
 
 
+def _sized(value: Any, size: Any) -> Any:
+    return value if size is None else value + np.zeros(size)
+
+
+def _choose_sized(value: Any, size: Any) -> Any:
+    if size is None or isinstance(size, types.NoneType | types.Omitted):
+        return lambda value, size: value
+    return lambda value, size: value + np.zeros(size)
+
+
+compiled_as(_sized, _choose_sized)
 allow_construction(Random, convert=lambda kind: kind)
 
 
@@ -88,3 +116,12 @@ def simulation(model: Any, role: str, x: Any, step: Any, rng: Any) -> Simulation
         return SIMULATED[role](model, deepcopy(x), step, rng)
 
     return Simulation(run, draw(run(rng), rng))
+
+
+def law_at(model: Any, role: str, x: Any, y: Any, step: Any) -> Any:
+    """The law that a method stands for, in plain Python, whether it is a simulator or not."""
+    if not is_simulator(getattr(model, role)):
+        return ROLES[role].call(model, *deepcopy((x, y)), step)
+    if role not in SIMULATED:
+        raise ModelError("takes rng, as only initial and transition may; return a distribution")
+    return simulation(model, role, x, step, PlainGenerator(0))

@@ -1,9 +1,7 @@
 """Running a model's methods in plain Python, which finds its shapes and most of its mistakes."""
 
-import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,25 +10,17 @@ from streamsmc.modeling.checks import check_law
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.errors import ModelError, from_exception, mistake
 from streamsmc.modeling.functions import referenced_modules
+from streamsmc.modeling.independent import expanded
 from streamsmc.modeling.laws import draw, leaves, log_density
-from streamsmc.modeling.records import flatten, is_record, shaped_like
-from streamsmc.modeling.simulators import is_simulator
-
-
-class PlainGenerator:
-    """Stands in for the compiled generator. Python keeps this sequence fixed across versions."""
-
-    def __init__(self, seed: int) -> None:
-        self.uniform = random.Random(seed).random
-
-    def normal(self) -> float:
-        return NormalDist().inv_cdf(self.uniform())
+from streamsmc.modeling.records import flatten, has_arrays, is_record, shaped_like
+from streamsmc.modeling.simulators import PlainGenerator, is_simulator
 
 
 class Trial:
-    """`laws` has what each method last returned."""
+    """`laws` has what each method last returned, `expanded`. Only some engines take arrays."""
 
-    def __init__(self, model: Any, seed: int = 0) -> None:
+    def __init__(self, model: Any, seed: int = 0, takes_arrays: bool = False) -> None:
+        self.takes_arrays, self.met_arrays = takes_arrays, False
         self.model, self.rng = model, PlainGenerator(seed)
         self.input_names = names_of(model, "input_names", ())
         self.laws: dict[str, Any] = {}
@@ -38,11 +28,14 @@ class Trial:
     def sample(self, role: str, *arguments: Any, call: Callable | None = None) -> Any:
         """A draw from the law that a method returns. `call` stands in for calling it."""
         with trying(method := getattr(self.model, role)):
-            law = self.laws[role] = (call or method)(*arguments)
-            check_law(law)
+            check_law(law := (call or method)(*arguments))
+            self.laws[role] = expanded(law)
             value = as_numpy(draw(law, self.rng))
             log_density(law, value)
-        if role == "observation" and not any(map(is_record, leaves(law))):
+            self.met_arrays |= has_arrays(law)
+            if has_arrays(value) and not self.takes_arrays:
+                raise ModelError("gives an array, which only an @smc.model may; use a tuple")
+        if role == "observation" and not any(map(is_record, leaves(self.laws[role]))):
             raise mistake(method, "must return a distribution, such as smc.Normal(x, std)")
         return value
 
@@ -91,6 +84,8 @@ def as_numpy(value: Any) -> Any:
     """NumPy's floats divide by zero as compiled code does."""
     if isinstance(value, tuple):
         return tuple(map(as_numpy, value))
+    if isinstance(value, np.ndarray):
+        return value.astype(float if value.dtype.kind == "f" else np.int64)
     return int(value) if isinstance(value, int | np.integer | np.bool_) else np.float64(value)
 
 

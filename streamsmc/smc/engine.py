@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.engine import Options, new_summaries
-from streamsmc.core.health import health_of, new_totals
+from streamsmc.core.health import collapse_level, health_of, new_totals
 from streamsmc.core.ring import AFRESH, Ring, allocate, slot_of
 from streamsmc.core.sliding import Kernels
 from streamsmc.core.snapshots import Arrays, Migration, Stored
@@ -176,6 +176,7 @@ class SequentialMonteCarlo:
             address_of(options.resampling),
             self.observation_size,
         )
+        record["collapse"] = collapse_level(self.observation_size)
         record["least_share"] = least_share(options.particles)
         record["most_disagreement"] = most_disagreement(options)
         record["future_size"] = self.ring.states.shape[1]

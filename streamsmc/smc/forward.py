@@ -16,7 +16,7 @@ import numba
 import numpy as np
 
 from streamsmc.core.engine import ALARMS
-from streamsmc.core.health import COLLAPSE, COLLAPSES_IN_A_ROW, EFFECTIVE_SIZE, PATIENCE, tally
+from streamsmc.core.health import COLLAPSES_IN_A_ROW, EFFECTIVE_SIZE, PATIENCE, tally
 from streamsmc.core.reliability import LOST_TRACK, UNRELIABLE
 from streamsmc.core.ring import AFRESH, RESAMPLED, Ring, slot_of, steps_per_cloud
 from streamsmc.math import log
@@ -74,7 +74,7 @@ def _step(f: Filter, ring: Ring, t: int) -> bool:
         if settings.rescue == UNCOMPILED:
             return False
         evidence, size = _rescue(f, ring, t, fresh, c, evidence), 0.0
-    if tally(f.totals, evidence):
+    if tally(f.totals, evidence, settings.collapse):
         ring.flags[row] |= LOST_TRACK
         (evidence, fresh), size = _recover(f, ring, t, fresh, c, evidence), 0.0
 
@@ -152,7 +152,7 @@ def _needs_rescue(f: Filter, ring: Ring, t: int, evidence: float, size: float) -
         return False
     young, always_thin = t < YOUNG or not f.totals[OBSERVED], f.totals[USUAL_SHARE] < log(0.03)
     fewest = min(5 + count / 25, 100) if always_thin else min(5 + count / 100, 20) if young else 2.5
-    return size < fewest or evidence < COLLAPSE
+    return size < fewest or evidence < f.table.settings[0].collapse
 
 
 @callee
@@ -173,7 +173,7 @@ def _recover(
     anew = t >= 0  # a literal True would make Numba compile `weigh` a second time
     if f.totals[COLLAPSES_IN_A_ROW] > PATIENCE:
         afresh, size = weigh(f, step, anew, c)
-        if afresh < COLLAPSE or size < len(c.weights) / 25:
+        if afresh < f.table.settings[0].collapse or size < len(c.weights) / 25:
             afresh = _rescue(f, ring, t, anew, c, afresh)
         if np.isfinite(afresh) and not afresh <= evidence < np.inf:
             return afresh, anew

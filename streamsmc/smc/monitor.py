@@ -155,5 +155,6 @@ def _check_fit(
         low, high = np.inf, -np.inf
         for value in replicas[k]:
             low, high = value if value < low else low, value if value > high else high
+        wild &= not (reading[k] == reading[k] and high < low)  # nothing to compare it with
         evidence += log(high - low) if reading[k] == reading[k] and high > low else 0.0
     return is_misfit(reading, replicas, f.misfits) or (wild and evidence < _WILD)

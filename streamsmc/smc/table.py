@@ -61,6 +61,7 @@ SETTINGS = np.dtype(
         ("future_size", "i8"),
         ("metropolis", "i8"),  # the most Metropolis steps for one draw of the backward sweep
         ("unguided", "f8"),  # the share of the plain weights in the auxiliary filter's chances
+        ("collapse", "f8"),  # the log density below which no particle explains a reading
         *[(name, "i8") for name in ("moves", "observation_size")],
         *[(name, "f8") for name in ("resample_below", "tail", "least_share", "most_disagreement")],
     ]

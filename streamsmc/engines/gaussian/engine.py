@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsmc.core.circular import fold, whole_turns
 from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels
@@ -45,6 +46,9 @@ class GaussianSmoother:
         if not is_real_valued(outline):
             problem = "has a component that is a whole number, which no Gaussian describes"
             raise mistake(self.model.transition, f'{problem}; use method="auto"')
+        if outline.detection_size:
+            problem = 'gives Detections, which no Gaussian describes; use method="auto"'
+            raise mistake(self.model.observation, problem)
         self._seems_linear = (True, *(self.strict or is_linear(compiled, r) for r in ROLES[1:]))
         self.linear = np.array(self._seems_linear)
         self._is_gaussian = all(is_gaussian(outline.laws[role]) for role in ROLES)
@@ -53,6 +57,7 @@ class GaussianSmoother:
         self.totals = np.zeros(iteration.RUNNING + 1 + self.observation_size)
         self.seed, self.ends = np.array([seed]), np.zeros((options.paths, len(self.names)))
         self._work = new_work(capacity, len(self.names), self.observation_size)
+        self._circles = outline.circles
         self._reach = -NormalDist().inv_cdf(options.tail) if options.tail else 0.0
 
     @property
@@ -75,12 +80,14 @@ class GaussianSmoother:
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
         self._advance(self._filter, steps, summaries)
+        fold(summaries, self._circles)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         summaries = new_summaries(stop - first, len(self.names))
         iteration.smooth(
             self.ring, self.history.notes, self._work, self._reach, first, count, summaries
         )
+        fold(summaries, self._circles)
         return summaries
 
     def start(self, t: int, mean: Any = 0.0, std: Any = 0.0) -> None:
@@ -99,7 +106,7 @@ class GaussianSmoother:
         return recent_alarms(self.history.notes, max(count - steps, 0), count)
 
     def kernels(self, emitted: int, count: int) -> Kernels | None:
-        return self._kernels
+        return None if self._circles[0].any() else self._kernels
 
     def moments(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed means and covariances of steps `first` to `count - 1`."""
@@ -122,7 +129,8 @@ class GaussianSmoother:
             if t:
                 before = t - start - 1
                 slope = np.linalg.pinv(covs[before], 1e-13, hermitian=True) @ crosses[before]
-                mean = mean + (self.ends - means[before]) @ slope
+                offsets = self.ends - means[before]
+                mean = mean + (offsets - whole_turns(offsets, self._circles[0])) @ slope
                 cov = cov - crosses[before].T @ slope
             variances, axes = np.linalg.eigh(cov)
             noise = normals(derive(self.seed[0], t, 0), *path.shape)
@@ -132,6 +140,7 @@ class GaussianSmoother:
     def predict(self, steps: np.ndarray) -> np.ndarray:
         summaries = new_summaries(len(steps), len(self.names))
         self._rehearse(steps, summaries)
+        fold(summaries, self._circles)
         return summaries
 
     def forecast(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

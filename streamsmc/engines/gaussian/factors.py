@@ -6,7 +6,9 @@ zeros, so any covariance may be singular. Matrices may be larger than the part t
 
 import numpy as np
 
-from streamsmc.math.compiling import inline, subroutine
+from streamsmc.math.compiling import callee, inline, subroutine
+
+_LONG = 20  # entries of a row, from which vector instructions pay
 
 
 @subroutine
@@ -17,14 +19,12 @@ def triangularize(rows: np.ndarray, count: int, width: int, factor: np.ndarray) 
         for j in range(i):
             explained += factor[i, j] ** 2
             factor[j, i] = 0.0
-        left = _inner(rows, i, i, width)
+        left = inner(rows, i, i, width)
         factor[i, i] = 0.0 if left <= 1e-26 * explained + 1e-290 else np.sqrt(left)
         scale = reciprocal(factor[i, i])
         for j in range(i + 1, count):
-            factor[j, i] = _inner(rows, j, i, width) * scale
-            share = factor[j, i] * scale
-            for k in range(width):
-                rows[j, k] -= share * rows[i, k]
+            factor[j, i] = inner(rows, j, i, width) * scale
+            add_row(rows, j, -factor[j, i] * scale, rows, i, width)
 
 
 @subroutine
@@ -33,7 +33,7 @@ def cholesky(cov: np.ndarray, size: int) -> None:
     for j in range(size):
         scale = 0.0
         for i in range(j, size):
-            rest = cov[i, j] - _inner(cov, i, j, j)
+            rest = cov[i, j] - inner(cov, i, j, j)
             if i == j and not rest <= 1e-14 * cov[j, j]:
                 scale = 1 / np.sqrt(rest)
             cov[i, j] = rest * scale
@@ -46,8 +46,7 @@ def divide(rows: np.ndarray, count: int, factor: np.ndarray, size: int) -> None:
         scale = reciprocal(factor[j, j])
         for i in range(count):
             rows[i, j] *= scale
-            for k in range(j):
-                rows[i, k] -= rows[i, j] * factor[j, k]
+            add_row(rows, i, -rows[i, j], factor, j, j)
 
 
 @subroutine
@@ -65,7 +64,7 @@ def whiten(vector: np.ndarray, factor: np.ndarray, size: int) -> float:
 
 @inline
 def variance(factor: np.ndarray, i: int) -> float:
-    return _inner(factor, i, i, i + 1)
+    return inner(factor, i, i, i + 1)
 
 
 @inline
@@ -74,8 +73,44 @@ def reciprocal(pivot: float) -> float:
 
 
 @inline
-def _inner(rows: np.ndarray, i: int, j: int, width: int) -> float:
+def add_row(
+    target: np.ndarray, i: int, share: float, source: np.ndarray, j: int, width: int
+) -> None:
+    """`target[i, :width] += share * source[j, :width]`."""
+    if width >= _LONG:
+        _add_long(target[i], share, source[j], width)
+    else:
+        for k in range(width):
+            target[i, k] += share * source[j, k]
+
+
+@inline
+def multiply_row(rows: np.ndarray, i: int, factor: np.ndarray, out: np.ndarray, j: int) -> None:
+    """Start `out[j]` with `rows[i]` times a factor."""
+    for k in range(len(factor)):
+        out[j, k] = 0.0
+        add_row(out, j, rows[i, k], factor, k, k + 1)
+
+
+@inline
+def inner(rows: np.ndarray, i: int, j: int, width: int) -> float:
+    if width >= _LONG:
+        return _inner_long(rows[i], rows[j], width)
     total = 0.0
     for k in range(width):
         total += rows[i, k] * rows[j, k]
+    return total
+
+
+@callee
+def _add_long(target: np.ndarray, share: float, source: np.ndarray, width: int) -> None:
+    for k in range(width if share else 0):
+        target[k] += share * source[k]
+
+
+@callee
+def _inner_long(first: np.ndarray, second: np.ndarray, width: int) -> float:
+    total = 0.0
+    for k in range(width):
+        total += first[k] * second[k]
     return total

@@ -8,11 +8,11 @@ These sweeps go back further the rarer they are, and leave out steps that are as
 import numpy as np
 
 from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER
-from streamsmc.core.health import COLLAPSE, PATIENCE
+from streamsmc.core.health import PATIENCE, collapse_level
 from streamsmc.core.reliability import ERASED, LOST_TRACK, MISFIT
 from streamsmc.engines.gaussian.alarms import alarms_of, misfits
 from streamsmc.engines.gaussian.factors import variance
-from streamsmc.engines.gaussian.laws import OBSERVATION, Laws
+from streamsmc.engines.gaussian.laws import FEW_COMPONENTS, OBSERVATION, Laws
 from streamsmc.engines.gaussian.recursions import Moments, Work, rauch_tung_striebel
 from streamsmc.engines.gaussian.regression import Regression
 from streamsmc.engines.gaussian.stages import (
@@ -35,6 +35,7 @@ from streamsmc.modeling.compiled import INDEX
 
 DEPTH = 64  # sweeps go back this far even if the lag is shorter
 _MOST_FITS = 30
+_SETTLING = 12  # steps, before which sweeps would commit a large state to one of its many modes
 _NEGLIGIBLE, _NOTABLE = 1e-4, 2e-2  # strains
 
 # In `Filter.totals`. From RUNNING on are the running means of `alarms.misfits`.
@@ -81,12 +82,12 @@ def _advance(f: Filter, steps: np.ndarray, summaries: np.ndarray) -> int:
             _blank(history.steps[slot], seen if attempt == _SKIP else 0)
             notes[RESTARTED] = t == 0 or attempt == _RESTART
             evidence = _take(laws, ring, history, t, fit, work, attempt == _EXPLAIN)
-            if evidence > (-np.inf if strict or attempt == _BELIEVE else COLLAPSE):
+            if evidence > (-np.inf if strict or attempt == _BELIEVE else collapse_level(seen)):
                 break
         if strict and not (laws.linear[0] and laws.linear[1] and laws.linear[2]):
             return len(steps) - row
 
-        notes[EVIDENCE] = evidence if attempt == _EXPLAIN else COLLAPSE
+        notes[EVIDENCE] = evidence if attempt == _EXPLAIN else collapse_level(seen)
         totals[LOG_LIKELIHOOD] += notes[EVIDENCE]
         totals[COLLAPSES] += attempt != _EXPLAIN
         if attempt == _RESTART or evidence:  # a missing reading settles nothing
@@ -96,7 +97,8 @@ def _advance(f: Filter, steps: np.ndarray, summaries: np.ndarray) -> int:
         misfit = misfits(work.surprise[SCORE], seen, totals[RUNNING:], attempt == _EXPLAIN)
         notes[FLAGS] = ERASED * (attempt == _SKIP) + LOST_TRACK * lost + MISFIT * misfit
 
-        first = t if strict else _oldest_to_refit(history.notes, t)
+        is_unsettled = t < _SETTLING and len(work.forecast) > FEW_COMPONENTS
+        first = t if strict or is_unsettled else _oldest_to_refit(history.notes, t)
         if first < t:
             _sweep(laws, ring, history, first, t + 1, fit, work)
         if len(summaries):

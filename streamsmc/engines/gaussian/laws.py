@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamsmc.engines.gaussian.angles import periods_of, width_of
+from streamsmc.engines.gaussian.angles import periods_of
+from streamsmc.modeling.checks import width_of
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.continuous import Exponential, Gamma, Laplace, Normal, StudentT, Uniform
+from streamsmc.modeling.derived import Binomial, LogNormal, NegativeBinomial
 from streamsmc.modeling.discrete import Bernoulli, Poisson
 from streamsmc.modeling.laws import leaves
 from streamsmc.modeling.multivariate import MultivariateNormal
@@ -16,11 +18,12 @@ from streamsmc.modeling.records import flatten, is_record
 
 ROLES = ("initial", "transition", "observation")
 INITIAL, TRANSITION, OBSERVATION = range(3)
+FEW_COMPONENTS = 16  # a state of more is large, and beyond what particles can follow
 _MOST_MODELS = 256
 
 # The families of distribution whose moments have a formula. Those of any other are SAMPLED.
 POINT, NORMAL, VECTOR, STUDENT, LAPLACE, UNIFORM, GAMMA, EXPONENTIAL, POISSON, BERNOULLI = range(10)
-SAMPLED = 10
+BINOMIAL, NEGATIVE_BINOMIAL, LOG_NORMAL, SAMPLED = range(10, 14)
 _FAMILIES = {
     Normal: NORMAL,
     MultivariateNormal: VECTOR,
@@ -31,6 +34,9 @@ _FAMILIES = {
     Exponential: EXPONENTIAL,
     Poisson: POISSON,
     Bernoulli: BERNOULLI,
+    Binomial: BINOMIAL,
+    NegativeBinomial: NEGATIVE_BINOMIAL,
+    LogNormal: LOG_NORMAL,
 }
 
 # Its distribution has its fields from `field`, and covers `width` components from `first`.
@@ -53,7 +59,7 @@ def remembered(function: Callable) -> Callable:
 
     @wraps(function)
     def call(model: CompiledModel, *arguments: Any) -> Any:
-        key = model.kind, model.parameters.tobytes(), arguments
+        key = model.kind, model.digest, arguments
         if (found := known.get(key)) is None:
             if len(known) >= _MOST_MODELS:
                 known.clear()

@@ -8,6 +8,7 @@ import numpy as np
 from streamsmc.engines.gaussian.laws import ROLES, is_gaussian, locations_of, remembered
 from streamsmc.modeling.compiled import CompiledModel
 from streamsmc.modeling.definition import Step
+from streamsmc.modeling.independent import expanded
 from streamsmc.modeling.records import flatten, shaped_like
 
 # The index, dt and inputs of each trial, and the size of its states.
@@ -31,7 +32,7 @@ def is_linear(model: CompiledModel, role: str) -> bool:
     """Whether the mean seems affine, and all else constant. The filter checks that at each step."""
     shapes, method, rng = (
         model.outline,
-        getattr(model.model, role),
+        getattr(model.outline.subject, role),
         np.random.RandomState(0),
     )
     locations, tried = locations_of(shapes.laws[role]), False
@@ -56,7 +57,7 @@ def is_linear(model: CompiledModel, role: str) -> bool:
 @np.errstate(all="ignore")
 def _fields(method: Callable, state: Any, step: Step) -> list[float] | None:
     try:
-        fields = [float(field) for field in flatten(method(state, step))]
+        fields = [float(field) for field in flatten(expanded(method(state, step)))]
     except Exception:  # the state or step is made up. The compiler will report a real mistake
         return None
     return None if np.isnan(fields).any() else fields

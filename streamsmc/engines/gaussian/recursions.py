@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.engines.gaussian.factors import cholesky, divide, triangularize, whiten
+from streamsmc.engines.gaussian.factors import (
+    cholesky,
+    divide,
+    inner,
+    multiply_row,
+    triangularize,
+    whiten,
+)
 from streamsmc.engines.gaussian.regression import Regression, wrap
 from streamsmc.math.compiling import inline, subroutine
 
@@ -122,14 +129,14 @@ def rauch_tung_striebel(ring: Moments, first: int, count: int, work: Work) -> No
         slot, is_newest = (first + row) % len(ring.means), first + row == count - 1
         for i in range(size):
             correction = 0.0
+            if not is_newest:
+                multiply_row(ring.gains[slot], i, factors[row + 1], rows, i)
             for j in range(size):
-                total = 0.0
-                if not is_newest:
+                if is_newest:
+                    rows[i, j], rows[i, size + j] = ring.factors[slot, i, j], 0.0
+                else:
                     correction += ring.gains[slot, i, j] * moves[(row + 1) % 2, j]
-                    for k in range(j, size):
-                        total += ring.gains[slot, i, k] * factors[row + 1, k, j]
-                rows[i, j] = ring.factors[slot, i, j] if is_newest else ring.remainders[slot, i, j]
-                rows[i, size + j] = total
+                    rows[i, size + j] = ring.remainders[slot, i, j]
             means[row, i] = ring.means[slot, i] + correction
             moves[row % 2, i] = ring.shifts[slot, i] + correction
         triangularize(rows, size, 2 * size, factors[row])
@@ -151,16 +158,11 @@ def _condition(fit: Regression, count: int, factor: np.ndarray, work: Work) -> N
     size, rows = len(factor), work.rows
     for i in range(count):
         for j in range(i + 1):
-            for k in range(size):
-                fit.noise[i, j] += fit.bend[i, k] * fit.bend[j, k]
+            fit.noise[i, j] += inner(fit.bend, i, j, size)
+        multiply_row(fit.slope, i, factor, rows, i)
     cholesky(fit.noise, count)
-    for j in range(size):
-        for i in range(count):
-            total = 0.0
-            for k in range(j, size):
-                total += fit.slope[i, k] * factor[k, j]
-            rows[i, j] = total
-        for i in range(size):
+    for i in range(size):
+        for j in range(size):
             rows[count + i, j] = factor[i, j]
     for j in range(count):
         for i in range(count + size):

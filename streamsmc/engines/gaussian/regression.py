@@ -3,6 +3,9 @@
 With the spread N(centre, L L'), the law is evaluated at the centre and at the sigma points
 centre +- sqrt(3) L[:, j]. First differences give the slope. Second differences give the curvature,
 which moves the mean and adds to the noise (Norgaard, Poulsen and Ravn, 2000).
+
+Those points miss the curvature across two axes, as of x[0] * x[1]. In a large state that is nearly
+all of it, so it is measured at further points, centre +- L z, where each entry of z is 1 or -1.
 """
 
 from typing import NamedTuple
@@ -10,15 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmc.engines.gaussian import laws as families
-from streamsmc.engines.gaussian.factors import divide, variance
-from streamsmc.engines.gaussian.laws import OBSERVATION, TRANSITION, Laws
+from streamsmc.engines.gaussian.factors import divide, inner, variance
+from streamsmc.engines.gaussian.laws import FEW_COMPONENTS, OBSERVATION, TRANSITION, Laws
 from streamsmc.math.compiling import inline, subroutine
+from streamsmc.math.random import generator
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.modeling.kernels import run
 
 REACH = 3**0.5
-_DRAWS = 512
+_DRAWS, _FEW_DRAWS = 512, 4
 _SHRINKINGS = 6
+_PERSISTENCE, _MOST_ADDED = 25.0, 0.2  # see `_add_cross_curvature`
 
 
 class Regression(NamedTuple):
@@ -35,6 +40,7 @@ class Regression(NamedTuple):
     values: np.ndarray  # [component, point]: the law's mean at each
     weights: np.ndarray  # [point]
     draws: np.ndarray  # [component of the state, then of the law, draw]
+    few_draws: np.ndarray
 
 
 def new_regression(laws: Laws) -> Regression:
@@ -43,8 +49,9 @@ def new_regression(laws: Laws) -> Regression:
     counts = size, laws.table["field_count"].max(), most
     points, fields, values = (np.zeros((count, 2 * size + 2)) for count in counts)
     weights = np.array([min(1 / 6, 0.5 / size)] * 2 * size + [max(1 - size / 3, 0.0), 0.0])
-    draws = np.zeros((size + most + 1, _DRAWS if laws.table["draw"].any() else 0))
-    return Regression(mean, slope, noise, bend, dfs, axes, points, fields, values, weights, draws)
+    many = max(_DRAWS, 8 * size) if laws.table["draw"].any() else 0
+    draws = (np.zeros((size + most + 1, count)) for count in (many, _FEW_DRAWS))
+    return Regression(mean, slope, noise, bend, dfs, axes, points, fields, values, weights, *draws)
 
 
 @subroutine
@@ -70,6 +77,8 @@ def regress(
 
         steady = _evaluate(laws, role, step, fit)
         straight, total = _difference(laws.periods[role], count, size, linear, fit)
+        if size > FEW_COMPONENTS and not linear:
+            total += _add_cross_curvature(laws, role, step, centre, fit)
         if linear and not (steady and straight):
             laws.linear[role] = False
         elif np.isfinite(total):
@@ -120,6 +129,43 @@ def _difference(
         straight &= abs(miss) + curved <= 1e-10 * magnitude
         total += magnitude + curved + fit.noise[i, i]
     return straight, total
+
+
+@subroutine
+def _add_cross_curvature(
+    laws: Laws, role: int, step: np.ndarray, centre: np.ndarray, fit: Regression
+) -> float:
+    """Add its variance to the noise. Returns a sum that is finite only if all the values are.
+
+    A transition's error is much the same from step to step, so it adds up faster than noise would,
+    and counts many times. Variance feeds it in turn, so it is limited to a share of the state's,
+    and is left out where no reading holds that down.
+    """
+    size, total, most = len(centre), 0.0, 0.0
+    for i in range(len(step) - laws.table[OBSERVATION].size, len(step)):
+        most = most if np.isnan(step[i]) else _MOST_ADDED
+    for pair in range(size):
+        signs, rng = fit.fields[0], generator(pair, 0)
+        for i in range(size):
+            signs[i], offset = 1.0 if rng.uniform() < 0.5 else -1.0, 0.0
+            for j in range(i + 1):
+                offset += fit.axes[i, j] * signs[j]
+            fit.points[i, 2 * pair], fit.points[i, 2 * pair + 1] = (
+                centre[i] + offset,
+                centre[i] - offset,
+            )
+    _evaluate(laws, role, step, fit)
+    for i in range(laws.table[role].size):
+        period, crossed = laws.periods[role, i], 0.0
+        for pair in range(size):
+            ahead = wrap(fit.values[i, 2 * pair] - fit.mean[i], period)
+            behind = wrap(fit.values[i, 2 * pair + 1] - fit.mean[i], period)
+            crossed += ((ahead + behind) / 2) ** 2 / size
+        if role == TRANSITION:
+            crossed = min(_PERSISTENCE * crossed, most * variance(fit.axes, i))
+        fit.noise[i, i] += crossed
+        total += fit.noise[i, i]
+    return total
 
 
 @subroutine
@@ -182,29 +228,61 @@ def _moments(
         return (first + second) / 2, (second - first) ** 2 / 12
     if family == families.GAMMA:
         return first * second, abs(first) * second**2
+    if family == families.BINOMIAL:
+        return first * second, max(first * second * (1 - second), 0.0)
+    if family == families.NEGATIVE_BINOMIAL:
+        return first, max(first + first**2 / second, 0.0)
+    if family == families.LOG_NORMAL:
+        return np.exp(first + second**2 / 2), np.exp(2 * first + second**2) * np.expm1(second**2)
     return second, (1.0 if is_reading else widening(first)) * fields[at + 2, point] ** 2
 
 
 @subroutine
 def _sample(laws: Laws, role: int, step: np.ndarray, fit: Regression) -> None:
-    """Moments from draws. All points share their random numbers, so that differences are smooth."""
-    law = laws.table[role]
-    given, draws = fit.draws[: len(fit.points)], fit.draws[len(fit.points) :]
-    for point in range(len(fit.weights)):
-        for i in range(len(given)):
-            for k in range(_DRAWS):
-                given[i, k] = fit.points[i, point]
-        run(law.draw, laws.parameters, step, given, draws, draws[-1], int(step[INDEX]))
-        for i in range(law.size):
-            part = laws.components[role, i]
-            if part.family != families.SAMPLED:
-                continue
-            origin, shift = draws[i, 0], 0.0
-            for k in range(_DRAWS):
-                draws[i, k] = wrap(draws[i, k] - origin, laws.periods[role, i])
-                shift += draws[i, k] / _DRAWS
-            fit.values[i, point] = origin + shift
-            for k in range(_DRAWS):
-                draws[i, k] -= shift
-                for j in range(part.first, i + 1):
-                    fit.noise[i, j] += fit.weights[point] * draws[i, k] * draws[j, k] / _DRAWS
+    """Moments from draws. All points share their random numbers, so that differences are smooth.
+
+    A large simulator's differences need only a few, and its mean and noise are those at the centre.
+    """
+    count, middle = len(fit.weights), len(fit.weights) - 2
+    if laws.components[role, 0].width <= FEW_COMPONENTS or role != TRANSITION:
+        for point in range(count):
+            _sample_at(laws, role, step, point, fit.weights[point], fit.draws, fit)
+        return
+    for point in range(count):
+        _sample_at(laws, role, step, point, 0.0, fit.few_draws, fit)
+    _sample_at(laws, role, step, middle + 1, 1.0, fit.draws, fit)  # the far point is at the centre
+    for i in range(laws.table[role].size):
+        shift = fit.values[i, middle + 1] - fit.values[i, middle]
+        for point in range(middle + 1):
+            fit.values[i, point] += shift
+
+
+@subroutine
+def _sample_at(
+    laws: Laws,
+    role: int,
+    step: np.ndarray,
+    point: int,
+    weight: float,
+    room: np.ndarray,
+    fit: Regression,
+) -> None:
+    law, count = laws.table[role], room.shape[1]
+    given, draws = room[: len(fit.points)], room[len(fit.points) :]
+    for i in range(len(given)):
+        for k in range(count):
+            given[i, k] = fit.points[i, point]
+    run(law.draw, laws.parameters, step, given, draws, draws[-1], int(step[INDEX]))
+    for i in range(law.size):
+        part = laws.components[role, i]
+        if part.family != families.SAMPLED:
+            continue
+        origin, shift = draws[i, 0], 0.0
+        for k in range(count):
+            draws[i, k] = wrap(draws[i, k] - origin, laws.periods[role, i])
+            shift += draws[i, k] / count
+        fit.values[i, point] = origin + shift
+        for k in range(count):
+            draws[i, k] -= shift
+        for j in range(part.first, i + 1 if weight else 0):
+            fit.noise[i, j] += weight * inner(draws, i, j, count) / count

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmc.engines.gaussian.factors import reciprocal, variance, whiten
+from streamsmc.engines.gaussian.factors import inner, multiply_row, reciprocal, variance, whiten
 from streamsmc.engines.gaussian.laws import INITIAL, OBSERVATION, TRANSITION, Laws
 from streamsmc.engines.gaussian.recursions import Moments, Work, predict, update
 from streamsmc.engines.gaussian.regression import REACH, Regression, regress, widening, wrap
@@ -62,7 +62,7 @@ def forecast(
     predict(ring, before, fit, centre, laws.periods[TRANSITION], work)
     notes[TRANSITION_STRAIN] = 0.0
     for i in range(len(centre)):
-        curved = _curved(fit, i, len(centre))
+        curved = inner(fit.bend, i, i, len(centre))
         strain = curved / (max(variance(work.factor, i) - curved, 0.0) + 1e-300)
         notes[TRANSITION_STRAIN] = max(notes[TRANSITION_STRAIN], strain)
 
@@ -100,12 +100,9 @@ def observe(
         if laws.periods[OBSERVATION, i]:
             error = wrap(error, laws.periods[OBSERVATION, i])
             fit.mean[i] = y[i] - error
-        uncertain = curved = _curved(fit, i, len(centre))
-        for j in range(len(centre)):
-            along = 0.0
-            for k in range(j, len(centre)):
-                along += fit.slope[i, k] * spread[k, j]
-            uncertain += along**2
+        multiply_row(fit.slope, i, spread, work.rows, 0)
+        curved = inner(fit.bend, i, i, len(centre))
+        uncertain = curved + inner(work.rows, 0, 0, len(centre))
         distance = error * reciprocal(np.sqrt(uncertain + fit.noise[i, i]))
         work.innovations[EXPECTED, i] = fit.mean[i]
         work.innovations[DEVIATION, i] = np.sqrt(uncertain + widening(df) * fit.noise[i, i])
@@ -147,14 +144,6 @@ def true_evidence(
             offsets[i] = fit.points[i, point] - ring.means[slot, i]
         ratio += np.log(fit.weights[point]) - whiten(offsets, factor, size)
         total = np.logaddexp(total, ratio) if ratio > -np.inf else total
-    return total
-
-
-@inline
-def _curved(fit: Regression, i: int, size: int) -> float:
-    total = 0.0
-    for j in range(size):
-        total += fit.bend[i, j] ** 2
     return total
 
 

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options
+from streamsmc.core.circular import summarize_angles, whole_turns
+from streamsmc.core.engine import MEAN, Options, new_summaries
 from streamsmc.core.ring import RESAMPLED
 from streamsmc.core.snapshots import Arrays, Stored
+from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle import kernels
 from streamsmc.engines.particle.rejection import reject
 from streamsmc.engines.particle.rescue import rescue
@@ -36,7 +38,7 @@ class ParticleFilter(SequentialMonteCarlo):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.compiled = model, CompiledModel(model)
         outline = self.compiled.outline
-        self.names, self.behaviour = outline.names, outline.behaviour
+        self.names, self.behaviour, self.circles = outline.names, outline.behaviour, outline.circles
         if options.filter == "guided" and not self.compiled.has("proposal"):
             name = type(model).__name__
             raise ModelError(f"filter is 'guided', so {name} needs proposal(self, x, y, step)")
@@ -47,13 +49,18 @@ class ParticleFilter(SequentialMonteCarlo):
         movable = [not isinstance(value, int) for value in flatten(model.outline.state)]
         # Learning and the MAP methods keep numbers of their own for each particle of past clouds.
         may_rewrite = not (self.options.learn or self.method.startswith("map"))
-        constants = [movable, [may_rewrite] * len(movable)]
+        constants = [movable, [may_rewrite] * len(movable), *self.circles]
         table = self.new_table(model.parameters, [0] * len(kernels.LOOPS), constants)
         self._load(
             table, kernels.INITIAL, kernels.TRANSITION, kernels.OBSERVATION, kernels.LIKELIHOOD
         )
         enter(
-            table, propose=kernels.propose, replicate=kernels.replicate, describe=kernels.describe
+            table,
+            propose=kernels.propose,
+            replicate=kernels.replicate_count
+            if model.outline.detection_size
+            else kernels.replicate,
+            describe=kernels.describe_angles if self.circles[0].any() else kernels.describe,
         )
         if not isinstance(model.outline.laws["initial"], Simulation):
             table.settings["rescue"] = UNCOMPILED
@@ -93,6 +100,23 @@ class ParticleFilter(SequentialMonteCarlo):
         if self.compiled.outline.has_transition_density:
             self._load(f.table, kernels.TRANSITION_DENSITY)
         self.add_stage(f, rescue=rescue)
+
+    def summarize(self, states: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+        if self.circles[0].any():
+            summarize_angles(states, weights, self.options.tail, self.circles, out)
+        else:
+            summarize(states, weights, self.options.tail, out)
+
+    def values(self, t: int, particles: np.ndarray, key: int | None) -> np.ndarray:
+        """Angles are on the turn nearest to their mean, so that covariances hold."""
+        if not self.circles[0].any():
+            return particles
+        weights, found = (
+            np.isfinite(particles).all(axis=0) * 1.0,
+            new_summaries(1, len(particles))[0],
+        )
+        self.summarize(particles, weights / weights.sum(), found)
+        return particles - whole_turns(particles.T - found[MEAN], self.circles[0]).T
 
     def continue_paths(self, first: int, stop: int, count: int, chosen: np.ndarray) -> np.ndarray:
         slots = np.arange(first, stop)[:, None] % len(self.ring.states)

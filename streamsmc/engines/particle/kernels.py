@@ -5,6 +5,7 @@ The bootstrap filter draws from the transition, and the guided filter from the m
 
 import numpy as np
 
+from streamsmc.core.circular import summarize_angles
 from streamsmc.core.ring import Ring
 from streamsmc.core.summaries import summarize
 from streamsmc.math.compiling import allocating_callee, callee
@@ -28,6 +29,9 @@ LOOPS = (
 )
 INITIAL, TRANSITION, OBSERVATION, LIKELIHOOD, INITIAL_PROPOSAL, PROPOSAL, PREDICTIVE = range(7)
 PEAK, INITIAL_DENSITY, TRANSITION_DENSITY, TRANSITION_DENSITY_AT = range(7, len(LOOPS))
+# The rows of the table's constants: whether each component can be moved; in the first column,
+# whether the clouds before this step may be replaced; and the two rows of `Outline.circles`.
+MOVABLE, MAY_REWRITE, CIRCLES = range(3)
 
 
 @callee
@@ -97,11 +101,27 @@ def replicate(
     run(loops[OBSERVATION], table.parameters, step, states, readings, unused, derive(key, 0, 0))
 
 
+@allocating_callee
+def replicate_count(
+    table: Table, step: np.ndarray, fresh: bool, key: int, parents: np.ndarray, readings: np.ndarray
+) -> None:
+    """A scan's detections come in any order, so only their number can be compared."""
+    replicate(table, step, fresh, key, parents, readings)
+    readings[1:] = np.nan
+
+
 @callee
 def describe(
     table: Table, step: np.ndarray, states: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     summarize(states, weights, table.settings[0].tail, out)
+
+
+@callee
+def describe_angles(
+    table: Table, step: np.ndarray, states: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    summarize_angles(states, weights, table.settings[0].tail, table.constants[CIRCLES:], out)
 
 
 @callee

@@ -8,7 +8,6 @@ It keeps the filter's particles and gives them new weights. From the newest step
 import numpy as np
 
 from streamsmc.core.engine import new_summaries
-from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Links
 
@@ -26,7 +25,7 @@ class Marginal:
         for t in range(count - 1, first - 1, -1):
             states = ring.states[t % options.capacity]
             if t < stop:
-                summarize(states, weights, options.tail, out[t - first])
+                self.source.summarize(states, weights, out[t - first])
             if t > first:
                 weights = self.links.into(t).apportion(states, weights)
         return out

@@ -11,13 +11,15 @@ first seen in the second position. Their earlier states replace those in the rin
 
 import numpy as np
 
-from streamsmc.core.health import COLLAPSE, COLLAPSES, COLLAPSES_IN_A_ROW, LOG_LIKELIHOOD
+from streamsmc.core.health import COLLAPSES, COLLAPSES_IN_A_ROW, LOG_LIKELIHOOD
 from streamsmc.core.ring import TIED, Ring
 from streamsmc.engines.particle.kernels import (
     INITIAL,
     INITIAL_DENSITY,
     INITIAL_PROPOSAL,
     LIKELIHOOD,
+    MAY_REWRITE,
+    MOVABLE,
     TRANSITION,
     TRANSITION_DENSITY,
 )
@@ -35,9 +37,6 @@ from streamsmc.smc.selection import resample_halves
 from streamsmc.smc.state import OBSERVED, RESCUE, Candidates, Filter
 from streamsmc.smc.table import Table, count_missing, reading_in
 
-# The rows of the table's constants: whether each component can be moved, and, in the first column,
-# whether the clouds before this step may be replaced.
-MOVABLE, MAY_REWRITE = range(2)
 _MOST_STAGES, _MOST_MOVES, _ACCEPTANCE, _LEAST_RISE = 150, 20, 0.3, 1e-40
 
 
@@ -116,7 +115,7 @@ def _temper(
         rise = _largest_rise(log_weights, columns[-2], rise / 4, 1 - power, c.spare, weights)
         power = 1.0 if rise == 1 - power else power + rise
         evidence += _reweigh(log_weights, columns[-2], rise, c.spare, weights)[0]
-        if not COLLAPSE <= evidence < np.inf:
+        if not table.settings[0].collapse <= evidence < np.inf:
             return 0
         resample_halves(table, weights, derive(key, stage, 0), chosen, log_weights)
         gather(columns, chosen, others)

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmc.core.engine import new_summaries
-from streamsmc.core.summaries import summarize
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Link, Links
 from streamsmc.engines.particle.mixture import Mixture
@@ -107,7 +106,7 @@ class TwoFilter:
             if t < stop:
                 if cloud:
                     points, weights = self._smoothed(t, link, cloud)
-                summarize(points, weights, options.tail, out[t - first])
+                self.source.summarize(points, weights, out[t - first])
             if t == first:
                 break
             earlier_link, moved = self.links.into(t - 1), None
