@@ -1,4 +1,4 @@
-"""Error against cost for every method, filter and lag: the tables in docs/methods.md.
+"""Error against cost for every method, filter and lag.
 
 python -m benchmarks.methods [--replicates 6] [--particles 1000 5000]
 

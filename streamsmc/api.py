@@ -41,6 +41,7 @@ class Smoother:
 
     Args:
         lag: a number of readings, a `timedelta` (times are then seconds), or "auto".
+        block: how many estimates each backward pass makes final.
         method: how to smooth; see docs/methods.md.
         particles: by default the model's `default_particles`, or 1,000.
         seed: fixes every number, however the stream is cut into calls.
@@ -59,7 +60,8 @@ class Smoother:
         missing: a number, or several, that a device sends when it has no reading.
         valid: (lowest, highest), either of which may be None. Other readings count as missing.
         every: "1m", a `timedelta` or seconds. Final and pending estimates are then at the
-            multiples of it, and not at the readings; their `index` counts those points.
+            multiples of it, and not at the readings; their `index` counts those points. It cannot
+            go with `paths`, `diagnostics` or `keep_particles`.
     """
 
     def __init__(
@@ -269,7 +271,8 @@ def smooth(
 ) -> Estimates:
     """Estimate every state from the whole series. Takes `Smoother`'s options, bar lag and block.
 
-    It holds a cloud for each reading. For a very long series use a `Smoother` with a large block.
+    It holds about 20 bytes for each reading and particle of a scalar state. For a very long series
+    use a `Smoother` with a large block.
     """
     if "lag" in options or "block" in options:
         raise TypeError("smooth() uses the whole series; for a lag or block, use Smoother")

@@ -6,9 +6,12 @@ import shlex
 import tomllib
 from pathlib import Path
 
+import click
 import pytest
+from click.testing import CliRunner
 
 from streamsmc.cli import main
+from streamsmc.cli.keys import key_reference
 from streamsmc.daemon import config
 from streamsmc.daemon.config.settings import validate
 from streamsmc.daemon.pipelines import kinds
@@ -36,15 +39,42 @@ def test_commands_have_the_flags_and_examples_that_are_shown():
     for line in lines:
         name, *words = shlex.split(line, comments=True)
         command = main.get_command(None, name)
+        if isinstance(command, click.Group):
+            command = command.commands[words[0]]
         known = {flag for p in command.params for flag in p.opts + p.secondary_opts}
         assert {word for word in words if re.match("--?[a-z]", word)} <= known, line
         assert all((ROOT / word).exists() for word in words if word.startswith("examples/")), line
 
 
 @pytest.mark.parametrize("name", main.list_commands(None))
-def test_every_flag_is_documented(name):
-    flags = {flag for p in main.get_command(None, name).params for flag in p.opts if flag[0] == "-"}
-    assert flags <= {flag for page in PAGES for flag in re.findall(r"-[\w-]+", page.read_text())}
+def test_every_flag_has_help_that_says_more_than_its_default(name):
+    top = main.get_command(None, name)
+    for command in [top, *getattr(top, "commands", {}).values()]:
+        assert command.help
+        flags = [p for p in command.params if isinstance(p, click.Option)]
+        assert not [flag.opts for flag in flags if not (flag.help or "").partition("[default")[0]]
+
+
+def test_the_reference_describes_every_public_key():
+    surface = (ROOT / "tests" / "public_surface.txt").read_text()
+    keys = set(re.findall(r"(?m)^config \S+\.(\w+)$", surface))
+    entries = re.findall(r"(?m)^- `(\w+)` .*\n( {4}\S)?", key_reference())
+    assert {key for key, _ in entries} == keys
+    assert not [key for key, meaning in entries if not meaning], "write a docstring under each"
+
+
+def test_keys_are_looked_up_by_a_word():
+    found = CliRunner().invoke(main, ["keys", "Park"])
+    assert re.findall(r"(?m)^(?:## |- `)([^`\n]+)", found.stdout) == [
+        "[state]",
+        "park_after",
+        "[limits]",
+        "streams",
+    ]
+    assert "duration; default `3600`" in found.stdout
+    refused = CliRunner().invoke(main, ["keys", "zebra"])
+    assert refused.exit_code == 1
+    assert "no key mentions 'zebra'" in refused.stderr
 
 
 def test_configs_are_valid():

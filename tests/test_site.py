@@ -17,6 +17,7 @@ def test_the_site_builds_with_its_reference(tmp_path):
         "api": ["smooth_table", "the most readings that"],
         "commands": ["--from-broker", "The column that names each row"],
         "config": ["park_after", "The silence after which a stream leaves memory"],
+        "metrics": ["streamsmc_rejections_total", "pipeline, reason", "streamsmc_ready"],
     }.items():
         html = (tmp_path / "reference" / page / "index.html").read_text()
         assert all(text in html for text in texts), page

@@ -2,24 +2,19 @@
 
 import importlib
 import inspect
-import logging
 import re
-import types
 from pathlib import Path
-from typing import Annotated, Literal, Union, get_args, get_origin
 
-import orjson
 from mkdocs.structure.files import File
-from pydantic import BaseModel
 
+from streamsmc.cli.keys import key_reference
 from streamsmc.daemon.config.file import Config
+from streamsmc.daemon.monitoring.metrics import Metrics
+from streamsmc.daemon.pipelines import kinds
 
 ROOT = Path(__file__).parents[2]
 MODULES = ("streamsmc", "streamsmc.models", "streamsmc.audio", "streamsmc.math")
 LINK = re.compile(r"(?<=\]\()(?!\w+:|#)([^)#\s]+)")
-TYPES = {bool: "true or false", int: "whole number", float: "number", list: "list", dict: "table"}
-
-log = logging.getLogger("mkdocs.hooks")
 
 
 def on_config(config):
@@ -103,73 +98,22 @@ def commands():
 
 
 def config_keys():
-    lines = ["# Config keys"]
-    for section, field in Config.model_fields.items():
-        for table in tables_in(field.annotation):
-            kind = table.__name__.removesuffix("Config").lower()
-            title = f"[pipelines.NAME]: {kind}" if section == "pipelines" else f"[{section}]"
-            lines += [
-                "",
-                f"## {title}",
-                "",
-                "| Key | Type | Default | Meaning |",
-                "|---|---|---|---|",
-            ]
-            for key, about in table.model_fields.items():
-                meaning = about.description or meaning_of(section, key)
-                lines.append(
-                    f"| `{key}` | {type_of(about.annotation)} | {default_of(about)} | {meaning} |"
-                )
+    return f"# Config keys\n\n{key_reference()}"
+
+
+def metrics():
+    example = Config.model_validate({"pipelines": {"any": {"subscribe": "any"}}})
+    lines = ["# Metrics", "", "| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
+    for family in Metrics(kinds.build(example)).registry.collect():
+        name = family.name + "_total" * (family.type == "counter")
+        labels = ", ".join(sorted({k for sample in family.samples for k in sample.labels} - {"le"}))
+        lines.append(f"| `{name}` | {family.type} | {labels} | {family.documentation} |")
     return "\n".join(lines)
-
-
-def tables_in(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return [annotation, *(t for kind in annotation.__subclasses__() for t in tables_in(kind))]
-    return [table for inner in get_args(annotation) for table in tables_in(inner)]
-
-
-def type_of(annotation):
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        return type_of(arguments[0])
-    if origin is Literal:
-        return ", ".join(f"`{orjson.dumps(choice).decode()}`" for choice in arguments)
-    if origin in (Union, types.UnionType):
-        return ", ".join(dict.fromkeys(type_of(a) for a in arguments if a is not type(None)))
-    return TYPES.get(origin or annotation, "any" if "Any" in str(annotation) else "text")
-
-
-def default_of(field):
-    if field.is_required():
-        return "required"
-    value = field.get_default(call_default_factory=True)
-    return "" if value is None else f"`{orjson.dumps(value, default=str).decode()}`"
-
-
-def meaning_of(section, key):
-    """The key's row in the manual, or else a link to where it is spoken of. It must have one."""
-    pages = sorted(ROOT.glob("docs/*.md"), key=lambda page: (page.name != "config.md", page.name))
-    mention = None
-    for page in pages:
-        for part in re.split(r"(?m)^(?=## )", read(page)):
-            heading = re.match(r"## \[(\w+)", part)
-            if (heading[1] if heading else "pipelines") != section:
-                continue
-            keyed = re.findall(r"(?m)^\| Key \|.*\n((?:\|.*\n)+)", part)
-            for row in "".join(keyed).splitlines():
-                first, *_, last = map(str.strip, row.split("|")[1:-1])
-                if f"`{key}`" in first:
-                    return re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", last)
-            if not mention and re.search(rf"`{key}\b|^{key} =", part, re.M):
-                mention = f"See [{page.stem}](../{page.name})"
-    if not mention:
-        log.warning("The manual does not describe the config key %s.%s", section, key)
-    return mention or ""
 
 
 REFERENCE = {
     "reference/api.md": api,
     "reference/commands.md": commands,
     "reference/config.md": config_keys,
+    "reference/metrics.md": metrics,
 }

@@ -64,7 +64,11 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.version_option(package_name="streamsmc")
 @click.pass_context
 def main(context: click.Context) -> None:
-    """Online particle smoothing, for files and MQTT feeds."""
+    """Online particle smoothing, for files and MQTT feeds.
+
+    Results go to standard output, and notes and errors to standard error. The exit status is 0 for
+    success, 2 for a wrong flag and 1 for any other failure.
+    """
     context.with_resource(warnings.catch_warnings())
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", AccuracyWarning)

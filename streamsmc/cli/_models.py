@@ -15,7 +15,10 @@ from streamsmc.formats.files.series import FileFormat, open_file
 def model_options(default: str) -> Callable:
     """Adds --model and --set. The command gets `model_name`, or None, and `params`."""
     model = click.option(
-        "--model", "model_name", metavar="NAME|module:Class", help=f"[default: {default}]"
+        "--model",
+        "model_name",
+        metavar="NAME|module:Class",
+        help=f"A built-in model, or your own. [default: {default}]",
     )
     params = click.option(
         "--set",
@@ -23,7 +26,7 @@ def model_options(default: str) -> Callable:
         multiple=True,
         metavar="NAME=VALUE",
         callback=_params,
-        help="A parameter of the model: a number, true, false, [1, 2] or text.",
+        help="A parameter of the model: a number, true, false, [1, 2] or text. May be repeated.",
     )
     return lambda command: model(params(command))
 

@@ -21,7 +21,7 @@ _FURTHEST = 5.0  # seconds from now; a prediction beyond this is by a wrong cloc
 
 @click.command()
 @click.argument("topic")
-@click.option("--broker", metavar="URL", help=f"[default: {DEFAULT_URL}]")
+@click.option("--broker", metavar="URL", help=f"Its address. [default: {DEFAULT_URL}]")
 @cue_options
 def cue(topic: str, broker: str | None, targets: Targets | None) -> None:
     """Send the beats that a daemon predicts, each at its time, as OSC or MIDI clock.

@@ -26,7 +26,7 @@ _FRAMES_A_SECOND = 50
 
 @click.command()
 @click.option("--topic", required=True, metavar="T", help="Where to publish.")
-@click.option("--broker", "url", metavar="URL", help=f"[default: {DEFAULT_URL}]")
+@click.option("--broker", "url", metavar="URL", help=f"Its address. [default: {DEFAULT_URL}]")
 @click.option(
     "--speed",
     type=click.FloatRange(min=0),
@@ -39,7 +39,7 @@ _FRAMES_A_SECOND = 50
     type=click.IntRange(1, MAX_BATCH),
     default=1,
     metavar="N",
-    help="Readings in a message. [default: 1]",
+    help="Readings in a message, as arrays. [default: 1]",
 )
 @click.option(
     "--max-rate",
@@ -61,11 +61,18 @@ def feed(
     microphone: str | None,
     raw: Frame | None,
 ) -> None:
-    """Replay a table, JSON Lines, a GPX track or sound to a topic.
+    """Replay a table, a GPS track or sound to a topic.
 
     Each message is JSON, {"time": 1772608089.0, "value": 12.4}, sent at QoS 1. A pipeline reads
     it with time = "time". FILE may be - for standard input. Sound, from a file, a pipe or a
     microphone, goes as msgpack frames of 20 ms.
+
+    A vector is an array, and a missing value is null. The time, the readings and the inputs also
+    stand under their own names. Times are the file's, with any step of its clock taken out. A
+    stream skips times that it has had, so replay a file to a new topic.
+
+    Mosquitto by default drops what passes 1,000 queued messages, which is why --max-rate has a
+    limit. To go faster, use --batch. Credentials come from the STREAMSMC_BROKER__ variables.
     """
     if not topic or set(topic) & set("+#\0"):
         raise ValueError(f"--topic is {topic!r}; it must be one topic, without + or #")

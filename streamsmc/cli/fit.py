@@ -24,7 +24,13 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
 @click.command()
 @model_options(default="level")
 @file_options
-@click.option("--method", type=click.Choice(list(METHODS)), default="em", show_default=True)
+@click.option(
+    "--method",
+    type=click.Choice(list(METHODS)),
+    default="em",
+    show_default=True,
+    help="How to search.",
+)
 @click.option("--fixed", multiple=True, metavar="NAME", help="A parameter to leave as it is.")
 @click.option(
     "--free", multiple=True, metavar="NAME", help="A parameter of the initial law to learn too."
@@ -36,10 +42,14 @@ def _bounds(context: click.Context, option: click.Parameter, texts: Sequence[str
     callback=_bounds,
     help="Limits on a parameter. Either end may be left out.",
 )
-@click.option("--particles", type=int, metavar="N", help="[default: none if it can be exact]")
+@click.option(
+    "--particles", type=int, metavar="N", help="How many. [default: none if it can be exact]"
+)
 @click.option("--iterations", type=int, metavar="N", default=500, help="The most to run.")
 @click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
-@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.option(
+    "--progress/--no-progress", default=None, help="Show each iteration. [default: on a terminal]"
+)
 @click.option("--trace", type=Path, metavar="CSV", help="Write each iteration's values here.")
 def fit(
     file: str,

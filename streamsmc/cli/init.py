@@ -35,6 +35,11 @@ def init(service: str | None, url: str | None, seconds: float, topic: str) -> No
     streamsmc init --from-broker mqtt://127.0.0.1 > streamsmc.toml
     streamsmc init sensors > streamsmc.toml
 
+    --from-broker finds numbers in JSON, msgpack, SenML, Influx lines and bare payloads, with their
+    timestamps, time zones, and the fields that tell devices apart. Ids, settings and radio
+    diagnostics are only listed in a comment. Units and device classes come from Home Assistant's
+    discovery messages. Topics that are read alike share a pipeline.
+
     Nothing is published. Credentials come from the STREAMSMC_BROKER__ variables.
     """
     if (service is None) == (url is None):

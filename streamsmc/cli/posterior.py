@@ -49,12 +49,27 @@ def _law(text: str) -> Any:
     callback=_priors,
     help="A parameter to draw, such as 'noise=Uniform(0, 4)'. The others stay fixed.",
 )
-@click.option("--particles", type=int, metavar="N", help="[default: none if it can be exact]")
-@click.option("--chains", type=int, metavar="N", default=4, show_default=True)
-@click.option("--draws", type=int, metavar="N", default=1000, help="For a chain. [default: 1000]")
-@click.option("--warmup", type=int, metavar="N", default=500, help="Dropped first. [default: 500]")
+@click.option(
+    "--particles", type=int, metavar="N", help="How many. [default: none if it can be exact]"
+)
+@click.option(
+    "--chains",
+    type=int,
+    metavar="N",
+    default=4,
+    show_default=True,
+    help="Independent chains to run.",
+)
+@click.option(
+    "--draws", type=int, metavar="N", default=1000, help="Kept from each chain. [default: 1000]"
+)
+@click.option(
+    "--warmup", type=int, metavar="N", default=500, help="Draws dropped first. [default: 500]"
+)
 @click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
-@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.option(
+    "--progress/--no-progress", default=None, help="Show the progress. [default: on a terminal]"
+)
 @click.option("-o", "--output", type=Path, metavar="CSV", help="Write the draws here.")
 def posterior(
     file: str,

@@ -14,6 +14,7 @@ from streamsmc.cli._files import file_options, note, progress_bar, refuse_overwr
 from streamsmc.cli._models import model_options, require_inputs
 from streamsmc.cli._smoothing import LONG_LAG, WHOLE_ROWS, Smoothing
 from streamsmc.core.durations import parse_duration
+from streamsmc.core.engine import METHODS
 from streamsmc.core.grid import seconds_of
 from streamsmc.formats.files.frames import (
     OwnTable,
@@ -63,6 +64,7 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
     metavar="L",
     callback=_lag,
     help="Later rows that an estimate sees: a number, a duration such as 10m, auto or all. "
+    "0 is the filter. "
     f"[default: all, or at least {LONG_LAG} in a file of over {WHOLE_ROWS:,} rows]",
 )
 @click.option(
@@ -71,10 +73,17 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
     callback=_every,
     help="Give estimates on a regular grid, such as 1m, whatever the pace of the readings.",
 )
-@click.option("--block", type=int, metavar="B", help="Estimates made final by one backward pass.")
-@click.option("--max-lag", type=int, help="The most rows that a duration or auto may span.")
-@click.option("--method", metavar="M", help="How to smooth. [default: auto]")
-@click.option("--particles", type=int, metavar="N", help="[default: the model's]")
+@click.option(
+    "--block",
+    type=int,
+    metavar="B",
+    help="Estimates made final by one backward pass. It needs --lag. [default: 1]",
+)
+@click.option(
+    "--max-lag", type=int, help="The most rows that a duration or auto may span. [default: 200]"
+)
+@click.option("--method", metavar="M", help=f"How to smooth: {', '.join(METHODS)}. [default: auto]")
+@click.option("--particles", type=int, metavar="N", help="How many. [default: the model's]")
 @click.option("--seed", type=int, metavar="S", help="Makes the result repeatable.")
 @click.option(
     "--interval",
@@ -106,7 +115,9 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
     callback=_learn,
     help="Adapt the parameters on the way: gradient, em or liu-west.",
 )
-@click.option("-o", "--output", default="-", metavar="OUT", help="[default: standard output]")
+@click.option(
+    "-o", "--output", default="-", metavar="OUT", help="Where to write. [default: standard output]"
+)
 @click.option(
     "--format",
     "kind",
@@ -120,7 +131,12 @@ def _learn(_: click.Context, __: click.Parameter, text: str | None) -> bool | st
     "--dates", is_flag=True, help="Write times as ISO 8601 in --timezone, not Unix seconds."
 )
 @click.option("--marks", is_flag=True, help="Add the columns erased and reliable.")
-@click.option("--plot", type=Path, metavar="PNG", help="Draw the readings, estimate and band.")
+@click.option(
+    "--plot",
+    type=Path,
+    metavar="PNG",
+    help="Draw the readings, estimate and band, as .png, .svg or .pdf.",
+)
 def smooth(
     file: str,
     file_format: FileFormat,

@@ -15,7 +15,7 @@ from streamsmc.formats.values import brief
 
 @click.command()
 @click.argument("topic")
-@click.option("--broker", metavar="URL", help=f"Default: {DEFAULT_URL}.")
+@click.option("--broker", metavar="URL", help=f"Its address. [default: {DEFAULT_URL}]")
 @click.option("--count", type=click.IntRange(1), help="Stop after this many messages.")
 def watch(topic: str, broker: str | None, count: int | None) -> None:
     """Print each message on TOPIC, which may hold wildcards: its topic, then JSON."""

@@ -16,8 +16,6 @@ from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
-from prometheus_client import Gauge
-
 from streamsmc.core.reliability import AccuracyWarning
 from streamsmc.daemon.config import Config
 from streamsmc.daemon.control import channel
@@ -190,19 +188,14 @@ class Daemon:
         return self._scheduler.idle and delivered and not self._scheduler.snapshots_waiting
 
     def _add_gauges(self) -> None:
-        link, scheduler, family = self._link, self._scheduler, self._metrics.family
-        active = scheduler.residency.active
-        for name, about, read in (
-            ("connected", "1 while subscribed at the broker.", lambda: link.subscribed),
-            ("ready", "1 while /readyz succeeds.", lambda: not self.obstacles()),
-            ("state_bytes", "Size of the journal and snapshots on disk.", self._store.size),
-        ):
-            family(Gauge, name, about).set_function(read)
-        depth = family(Gauge, "queue_depth", "Messages waiting; readings, in the journal.", "queue")
+        link, scheduler, metrics = self._link, self._scheduler, self._metrics
+        active, depth, streams = scheduler.residency.active, metrics.depth, metrics.streams
+        metrics.connected.set_function(lambda: link.subscribed)
+        metrics.ready.set_function(lambda: not self.obstacles())
+        metrics.size.set_function(self._store.size)
         depth.labels("inbox").set_function(lambda: len(link.inbox))
         depth.labels("journal").set_function(lambda: scheduler.backlog)
         depth.labels("outbox").set_function(lambda: len(link.outbox))
-        streams = family(Gauge, "streams", "Streams in memory, and parked on disk.", "state")
         streams.labels("active").set_function(lambda: len(active))
         streams.labels("parked").set_function(lambda: len(self._streams) - len(active))
 

@@ -1,4 +1,4 @@
-"""The estimate message, as docs/messages.md specifies it."""
+"""The estimate message, as docs/feeds.md specifies it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, get_args

@@ -24,20 +24,36 @@ _Scalar = bool | int | float | str
 
 
 class PayloadFormat(BaseModel):
-    """The config keys that say how to read a payload; docs/feeds.md describes each."""
+    """The config keys that say how to read a payload."""
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
     format: Literal["auto", "json", "msgpack", "senml", "influx"] = "auto"
+    """JSON includes a bare number. `auto` tries text and then msgpack, so a bare msgpack integer
+    from 0 to 127 needs `msgpack`."""
     value: _Path | _Paths | None = None
+    """The path to the reading, or a list of paths for a vector. By default it is the whole payload,
+    or its key `value`."""
     fields: dict[_Path, _Path] = {}
+    """In place of `value`, several readings with a stream each: a list of paths, or a table by
+    name. There a field may be a table of `path`, `params`, `missing`, `valid`, `unit` and
+    `device_class`, and takes what it leaves out from the pipeline."""
     time: _Path | None = None
+    """The path to the timestamp. Without one, a reading takes its time of arrival."""
     time_unit: TimeUnit = "auto"
+    """Of a timestamp that is a number. `auto` goes by size, which is right from 1973 on."""
     time_format: str | None = None
+    """A `strptime` pattern, for dates that are not ISO 8601."""
     timezone: str = "UTC"
+    """For dates without a zone: a name, or an offset such as `+01:00`. In the hour that comes
+    twice, the time nearer to arrival is taken."""
     key: _Path | _Paths | None = None
+    """The path to what tells devices on one topic apart, or a list of paths whose values are joined
+    by `-`. Each key is a stream."""
     where: dict[_Path, _Scalar | list[_Scalar]] = {}
+    """Conditions that a message must meet: path = value, or path = a list of allowed values."""
     inputs: dict[str, _Path] = {}
+    """The path to each of the model's inputs, such as `accuracy`."""
 
     @property
     def _gives_inputs_alone(self) -> bool:

@@ -9,9 +9,7 @@ import pytest
 import streamsmc as smc
 from streamsmc.daemon import config
 from streamsmc.daemon.config.broker import Broker
-from streamsmc.daemon.config.settings import Section
 from streamsmc.daemon.pipelines import kinds
-from tests.daemon.harness import ROOT
 
 MINIMAL = '[pipelines.climate]\nsubscribe = "home/+/climate"\nmodel = "level"\n'
 
@@ -131,12 +129,3 @@ def test_a_users_model_is_found_beside_the_config_and_an_edit_is_noticed(load, t
     first = fingerprint("mine_a", "noise: float = 2.0")
     assert first == fingerprint("mine_b", "noise:float=2.0  # as before")
     assert first != fingerprint("mine_c", "noise: float = 3.0")
-
-
-def test_the_manual_has_every_key():
-    manual = "".join((ROOT / "docs" / name).read_text() for name in ("config.md", "audio.md"))
-    sections = [s for s in vars(config).values() if isinstance(s, type) and issubclass(s, Section)]
-    keys = {
-        key for section in sections if section is not config.Config for key in section.model_fields
-    }
-    assert not {key for key in keys if f"`{key}`" not in manual}

@@ -72,6 +72,6 @@ def test_every_dashboard_query_returns_data(mosquitto, daemons, tmp_path):
     exposed = daemon.get("/metrics")[1]
     promtool("check", "metrics", input=exposed)
     families = set(re.findall(r"# TYPE (streamsmc_\w+)", exposed))
-    assert families == set(re.findall(r"streamsmc_\w+", (ROOT / "docs" / "metrics.md").read_text()))
+    assert families > set(re.findall(r"streamsmc_\w+", (ROOT / "docs/operation.md").read_text()))
     alerts = (DEPLOY / "prometheus" / "alerts.yml").read_text()
     assert set(re.findall(r"streamsmc_\w+", alerts)) <= {s.name for s in daemon.samples()}

@@ -33,7 +33,7 @@ def _recipe(config, transcript):
     return Recipe(name, pipeline, samples)
 
 
-_text = (DOCS / "feeds.md").read_text(encoding="utf-8")
+_text = (DOCS / "feeds.md").read_text(encoding="utf-8").partition("\n## Recipes\n")[2]
 RECIPES = [
     _recipe(*pair) for pair in re.findall(r"```toml\n(.*?)```\s*```text\n(.*?)```", _text, re.S)
 ]

@@ -126,7 +126,7 @@ def test_text_in_a_topic_adds_no_level_or_wildcard(text):
 
 def test_the_documented_messages_are_what_is_sent():
     row, block = map(
-        json.loads, re.findall(r"```json\n(.*?)```", (DOCS / "messages.md").read_text(), re.S)
+        json.loads, re.findall(r"```json\n(.*?)```", (DOCS / "feeds.md").read_text(), re.S)
     )
     groups = (np.array([block[group]["level"]]).T for group in ("mean", "std", "lower", "upper"))
     found = Estimates(("level",), np.array(block["index"]), np.array(block["time"]), *groups)

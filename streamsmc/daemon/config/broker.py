@@ -18,16 +18,30 @@ class Broker(Section):
     """The [broker] table."""
 
     url: str = DEFAULT_URL
+    """`mqtts://` is TLS, where the port defaults to 8883. `ws://` and `wss://` are WebSockets,
+    where it defaults to 80 or 443, and the path to `/mqtt`."""
     embedded: bool = False
+    """Serve that address with a built-in broker. It has no TLS, passwords, persistence or shared
+    subscriptions, and takes 1,000 clients and packets of 16 MiB."""
     protocol: Annotated[Literal["auto", "3.1.1", "5"], BeforeValidator(str)] = "auto"
+    """The version of MQTT. `auto` tries 5 first."""
     client_id: str | None = Field(None, min_length=1)
+    """Names the session at the broker. By default it is made once, and kept in the state. Shards'
+    sessions are named after it, as in `plant-gen1-shard0`."""
     keepalive: Seconds = Field(30, ge=1, le=65535)
+    """A dead connection is noticed within twice this time. An MQTT 5 broker may set another."""
     username: str | None = None
+    """The name to log in with."""
     password: SecretStr | None = None
+    """Meant to be set by `STREAMSMC_BROKER__PASSWORD`."""
     password_file: Location | None = None
+    """A file that holds the password. It is read at each connection."""
     ca_file: Location | None = None
+    """Certificates to trust; by default the system's. Verification cannot be turned off."""
     cert_file: Location | None = None
+    """A client certificate."""
     key_file: Location | None = None
+    """The client certificate's key, without a passphrase."""
 
     @classmethod
     def at(cls, url: str | None = None) -> "Broker":

@@ -1,4 +1,4 @@
-"""The config file, as docs/config.md describes it."""
+"""The config file, and its tables other than the broker's and the pipelines'."""
 
 import tomllib
 from pathlib import Path
@@ -24,6 +24,8 @@ _Topic = Annotated[str, AfterValidator(topics.check)]
 
 class Http(Section):
     listen: str = "127.0.0.1:9464"
+    """For the live page, `/metrics`, `/healthz` and `/readyz`. A port alone means loopback. There
+    is no authentication."""
 
     @field_validator("listen", mode="before")
     @classmethod
@@ -42,29 +44,47 @@ class Http(Section):
 
 class State(Section):
     directory: Location = Field(Path("state"), validate_default=True)
+    """Holds the journal and snapshots. Use a local disk, or for shards one that all nodes share."""
     snapshot_every: Count = 1000
+    """Messages of a stream between its snapshots. In large batches, 64 readings count as a message.
+    Among many streams snapshots come sooner."""
     park_after: Seconds = 3600
+    """The silence after which a stream leaves memory."""
     forget_after: Seconds | None = Field(None, ge=1)
+    """The silence after which a stream is deleted; by default never. Only time in which the daemon
+    listens, with this key set, counts."""
 
 
 class Limits(Section):
     payload_bytes: Count = 4 * 2**20
+    """The size of one message."""
     streams: Count = 100_000
+    """Streams, parked ones included."""
     active_streams: Count | None = None
+    """Streams in memory; by default as many as fit in half of it, and at least 5,000."""
     backlog: Count = 1_000_000
+    """Readings in the journal that are not yet estimated."""
     particle_steps: Count = 20_000_000
+    """A pipeline's particles times (lag + block)."""
     threads: Count | None = None
+    """Threads that estimate; by default one a core, from 2 to 8."""
 
 
 class Topics(Section):
     status: _Topic | None = None
+    """Retains `online` or `offline`, the latter by last will. By default there is none, or with
+    `discovery` it is `streamsmc/<client_id>/status`."""
     dead_letter: _Topic | None = None
+    """Gets each rejected message, with the reason."""
     discovery: _Topic = "homeassistant"
+    """Home Assistant's discovery prefix."""
 
 
 class Log(Section):
     level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least serious lines to print."""
     format: Literal["text", "json"] = "text"
+    """JSON is an object a line, with `time`, `level`, `message`, and `reason` for a rejection."""
 
 
 # What a pipeline may do with sound, by the value of its key `audio`.

@@ -28,20 +28,37 @@ class SmootherOptions(Section):
     """The arguments of Smoother, which checks them. None leaves one at the library's default."""
 
     lag: Any = 10
-    seed: int = 0  # Never left to chance: replay must draw the same numbers.
+    """Later readings that an estimate waits for: a number, a duration such as `"10m"`, or
+    `"auto"`."""
+    seed: int = 0
+    """Every stream uses the same one. It is never left to chance, since replay must draw the same
+    numbers."""
     block: int | None = None
+    """Estimates made final by each backward pass; by default 1."""
     method: str | None = None
+    """How to smooth; by default `auto`."""
     particles: int | None = None
+    """How many; by default the model's own number."""
     interval: float | Literal[False] | None = None
+    """The probability between `lower` and `upper`; by default 0.9. `false` leaves them out."""
     paths: int | None = None
+    """Joint realisations to add to final estimates."""
     max_lag: int | None = None
+    """The most readings that a lag of a duration or `"auto"` may span; by default 200."""
     filter: str | None = None
+    """`auto`, `bootstrap`, `guided` or `auxiliary`."""
     resampling: str | None = None
+    """`systematic`, which is the default, `stratified`, `multinomial` or `residual`."""
     resample_below: float | None = None
+    """The effective share of particles that sets off resampling; by default 0.5."""
     moves: int | None = None
+    """Metropolis steps after each resampling."""
     summation: str | None = None
+    """How pairs of particles are summed: `auto`, `direct`, `dual-tree` or `fgt`."""
     tolerance: float | None = None
+    """The error allowed in a summation; by default 1e-6."""
     learn: Any = None
+    """Learn the model's parameters as readings arrive: `true`, a method, or a table of settings."""
 
     @field_validator("lag")
     @classmethod
@@ -68,10 +85,19 @@ class FieldConfig(Section):
     """What is known of a reading. A pipeline's keys hold for each field without its own."""
 
     params: dict[str, Any] = Field(default_factory=dict)
+    """The model's parameters."""
     missing: Annotated[list[float], _Some] = Field(default_factory=list)
+    """Codes that mean no reading, such as `[0, -127]`. Such a reading keeps its index, and is
+    estimated from its neighbours."""
     valid: list[float] | None = None
+    """`[lowest, highest]`; a reading outside is missing. `inf` leaves an end open."""
     unit: str | None = None
+    """What Home Assistant is told that the reading is in."""
     device_class: str | None = None
+    """Home Assistant's class for the reading. With the model `sensor` it implies parameters, which
+    `params` overrule: 0 to 100 for `battery`, `humidity` and `moisture`; 0 to 14 for `ph`;
+    `counter` for `energy`, `gas` and `water`; a period of 360 for `wind_direction`; `pulses` for
+    `precipitation_intensity`; and a minimum of 0 for whatever is never negative."""
 
     @field_validator("valid")
     @classmethod
@@ -103,18 +129,41 @@ class _SourceTable(PayloadFormat):
 
 class PipelineConfig(SmootherOptions, FieldConfig, PayloadFormat, StreamConfig):
     model: str | None = None
+    """A built-in name, or `module:Class` from Python's path, the config's folder or the current
+    one; by default `sensor`."""
     reorder: Seconds = 0
+    """How long a reading is held, in case an older one is on its way. With `sources` the default is
+    2 s."""
     every: Seconds | None = Field(None, gt=0)
+    """Smoothed estimates come on a grid of this spacing, in place of one for each reading. A point
+    is sent once the first reading at or after it is final."""
     layout: Layout = "rows"
+    """A message for each estimate; or with `columns`, one for all that are ready, up to 1,024."""
     components: Annotated[list[str], _Some, Field(min_length=1)] | None = None
+    """The components of the state that messages carry, such as `["level"]`; by default all."""
     statistics: Annotated[list[Statistic], _Some, Field(min_length=1)] | None = None
+    """Of `mean`, `std`, `lower` and `upper`, those that messages carry; by default all."""
     filtered: bool = True
+    """Whether to publish filtered estimates."""
     retain: bool = False
+    """Have the broker keep the last message of each topic. With `discovery`, it keeps the smoothed
+    one unless this is set to `false`."""
     predict: int = Field(0, ge=0, le=1000)
+    """Steps to predict, up to 1,000, at the stream's latest pace. When readings come faster than
+    they are estimated, predictions follow only the last of each batch."""
     export: list[str] = Field(default_factory=list)
+    """Names of streams whose estimates are also metrics."""
     discovery: bool = False
+    """Announce each stream to Home Assistant. It makes the encoding JSON. The state class is
+    `total_increasing` for a counter, `total` for other meters, `measurement_angle` for degrees,
+    none for other angles, and otherwise `measurement`."""
     expire_after: Annotated[Seconds, Field(ge=1)] | Literal["auto", "never"] = "auto"
+    """The silence after which Home Assistant shows a stream as unavailable. `auto` is an hour, and
+    doubles, up to 32, to cover five times the stream's longest silence."""
     sources: dict[str, _SourceTable] = Field(default_factory=dict)
+    """Further topics that feed the same streams, each a table with its own `subscribe` and keys for
+    reading the payload. It takes `format`, `key` and the time keys from the pipeline unless it has
+    its own. Sources do not go with `fields`, or with shards split by filter."""
     _tables: dict[str, _FieldTable] = PrivateAttr(default_factory=dict)
 
     @property

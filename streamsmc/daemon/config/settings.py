@@ -25,9 +25,9 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Section(BaseModel):
-    """A table of the config file."""
+    """A table of the config file. The text under each key is what `streamsmc keys` prints."""
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
 def _to_seconds(duration: Any) -> Any:

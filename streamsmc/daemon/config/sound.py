@@ -21,12 +21,19 @@ class AudioConfig(StreamConfig):
     outputs: ClassVar[tuple[str, ...]]  # The last levels of its topics, the main one first.
 
     audio: str
+    """What to do with the sound: `denoise` or `beats`."""
     format: Literal["auto"] | FrameFormat = "auto"
+    """Of the frames that come in. `auto` tells them apart by content."""
     rate: int = 16000
+    """Samples a second, for frames that do not say."""
     channels: int = 1
+    """For frames that do not say."""
     sample_format: SampleFormat = "s16le"
+    """For frames that do not say, and for frames that go out."""
     seed: int = 0
+    """Fixes the random numbers."""
     timeout: Seconds | Literal["auto", "never"] = 2
+    """The time without a frame, after which what is pending is published."""
 
     @model_validator(mode="after")
     def _check_frame(self) -> Self:
@@ -44,12 +51,19 @@ class AudioConfig(StreamConfig):
 
 class _TrackerOptions(Section):
     lag: Seconds = Field(2.0, le=LONGEST_LAG)
+    """How much of what follows a beat is heard before it is confirmed."""
     lead: Seconds = Field(0.1, le=LONGEST_LEAD)
+    """How long before a beat it is predicted; at most 0.25 s."""
     model: Literal["strength", "binary"] = "strength"
+    """`binary` uses only whether there is an onset."""
     seed: int = 0
+    """Fixes the random numbers."""
     min_bpm: float | None = None
+    """The slowest tempo; by default 55 beats a minute."""
     max_bpm: float | None = None
+    """The fastest tempo; by default 214 beats a minute."""
     hold: Seconds = Field(0.0, le=LONGEST_HOLD)
+    """Keep a steady beat for this long when it drops out."""
 
     @model_validator(mode="after")
     def _check_tempos(self) -> Self:
@@ -75,15 +89,20 @@ class OnsetsConfig(_TrackerOptions, PayloadFormat, StreamConfig):
     """A reading is an event's velocity, and the input `pitch` its MIDI note."""
 
     onsets: Literal["beats"]
+    """Follow the beat of events. `value` is the velocity, and `inputs.pitch` the MIDI note."""
 
 
 class DenoiseConfig(AudioConfig):
     outputs: ClassVar = ("denoised", "spectrum")
 
     noise_std: float | None = Field(None, ge=0, lt=1)
+    """Only for noise that is white and steady: its level, where full scale is 1."""
     noise_sample: Location | None = None
+    """An audio file of the noise alone, from which each new stream starts."""
     output: FrameFormat = "msgpack"
+    """Of the frames that go out. WAV has 16 bits."""
     spectrum: bool = False
+    """Whether to publish the clean signal's spectrum."""
     _noise: Excerpt | None = PrivateAttr(None)
 
     @model_validator(mode="after")

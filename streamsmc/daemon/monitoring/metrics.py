@@ -1,4 +1,4 @@
-"""Prometheus metrics, as docs/metrics.md lists them. Only the config adds series."""
+"""Prometheus metrics, whose help texts are their reference. Only the config adds series."""
 
 import math
 import time
@@ -27,19 +27,31 @@ class Metrics:
         self._families: dict[str, Any] = {}
         family = self.family
         self.messages = family(Counter, "messages", "MQTT messages received.")
-        self.shed = family(Counter, "shed_messages", "QoS 0 messages dropped in overload.")
-        self.refused = family(Counter, "refused_messages", "Messages that the broker refused.")
+        about = "QoS 0 messages dropped in overload, once for each stream that they were for."
+        self.shed = family(Counter, "shed_messages", about)
+        self.refused = family(Counter, "refused_messages", "Output that an MQTT 5 broker refused.")
         self.connections = family(Counter, "connections", "Connections made to the broker.")
         about = "Connections on which the broker had lost our session, and what it had queued."
         self.lost_sessions = family(Counter, "lost_sessions", about)
-        ignored = family(Counter, "ignored_messages", "Messages with nothing to do.", "reason")
+        about = (
+            "Messages with nothing to do: own output, unmatched by any pipeline, redelivered, "
+            "no_reading at the configured path, or only for an other_shard."
+        )
+        ignored = family(Counter, "ignored_messages", about, "reason")
         self.ignored = {
             reason: ignored.labels(reason)
             for reason in ("own", "unmatched", "redelivered", "no_reading", "other_shard")
         }
-        about = "Time for one batch in a stage."
+        about = "Time for one batch in the stage decode, journal, estimate or encode."
         stages = family(Histogram, "stage_seconds", about, "stage", buckets=_SECONDS)
         self.stages = {s: stages.labels(s) for s in ("decode", "journal", "estimate", "encode")}
+        self.connected = family(Gauge, "connected", "1 while subscribed at the broker.")
+        self.ready = family(Gauge, "ready", "1 while /readyz succeeds.")
+        self.size = family(Gauge, "state_bytes", "Size of the journal and snapshots on disk.")
+        about = "Messages in the inbox and outbox; readings in the journal, not yet estimated."
+        self.depth = family(Gauge, "queue_depth", about, "queue")
+        about = "Streams that are active in memory, or parked on disk."
+        self.streams = family(Gauge, "streams", about, "state")
         self.snapshot_time = time.time()
         age = family(Gauge, "snapshot_age_seconds", "Time since the last snapshot, or the start.")
         age.set_function(lambda: time.time() - self.snapshot_time)
@@ -47,7 +59,7 @@ class Metrics:
         self.means = family(
             Gauge,
             "estimate",
-            "The latest mean of each stream that a pipeline exports.",
+            "The latest mean of each exported stream, by pipeline, stream, kind and component.",
             *("pipeline", "stream", "kind", "component"),
         )
         self.deviations = family(
@@ -88,29 +100,41 @@ class _PipelineMetrics:
             return {value: family.labels(pipeline, value) for value in values}
 
         self._metrics, self._name = metrics, pipeline
-        self.readings = one(Counter, "readings", "Readings taken into the journal.")
+        about = "Readings taken into the journal. A frame of sound counts for each 0.25 s begun."
+        self.readings = one(Counter, "readings", about)
         self.rejections = each("rejections", "Messages or readings left out.", "reason", REJECTIONS)
         kinds = tuple(kind for kind in outputs if kind != "parameters")
         self.estimates = each("estimates", "Estimates sent to the outbox.", "kind", kinds)
         about = "Estimates sent that may be wrong by more than their band says."
         marked = tuple(kind for kind in kinds if "smoothed" in kinds)
         self.unreliable = each("unreliable_estimates", about, "kind", marked)
-        about = "From a reading's arrival until the broker confirms what it gave."
+        about = (
+            "From a batch's first arrival until the broker confirms its output, without the lag."
+        )
         self.latency = one(Histogram, "latency_seconds", about, buckets=_SECONDS)
         self.failures = one(Counter, "failures", "Turns in which a stream's code raised an error.")
         self.damaged = one(Counter, "damaged_snapshots", "Snapshots that could not be loaded.")
         self.clock_steps = one(Counter, "clock_steps", "Steps found in senders' clocks.")
         self.collapses = one(Counter, "collapses", "Readings that no particle explained.")
-        about = "Effective number of particles after a batch of readings."
+        about = (
+            "Effective number of particles, of one stream in each batch. "
+            "If it is often 2 or less, estimates are unreliable."
+        )
         self.sample_size = one(Histogram, "effective_sample_size", about, buckets=_SAMPLE_SIZES)
-        about = "Distinct particles behind the oldest pending estimate, sampled now and then."
+        about = (
+            "Distinct particles behind the oldest pending estimate, sampled now and then. If it is "
+            "often 1 or 2, bands are too narrow, unless each particle holds a Kalman filter."
+        )
         self.diversity = one(Histogram, "path_diversity", about, buckets=(1, *_SAMPLE_SIZES))
-        about = "Predictive log-likelihood per reading, averaged over about the last 1,000."
+        about = (
+            "Predictive log-likelihood per reading, averaged over about the last 1,000. "
+            "A lasting fall means that the model fits worse."
+        )
         self._total, self._weight = 0.0, 0.0
         mean = one(Gauge, "log_likelihood", about)
         mean.set_function(lambda: self._total / (self._weight or math.nan))
         self.lost_sound = one(Counter, "lost_audio_seconds", "Sound in frames that never came.")
-        about = "Seconds of work for a second of sound, averaged over about the last 10."
+        about = "Seconds of work for a second of sound, of late. Above 1, a stream falls behind."
         self._work = self._sound = 0.0
         factor = one(Gauge, "real_time_factor", about)
         factor.set_function(lambda: self._work / (self._sound or math.nan))
