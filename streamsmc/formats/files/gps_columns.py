@@ -12,11 +12,12 @@ import numpy as np
 
 from streamsmc.formats.files.columns import Column, by_alias
 from streamsmc.formats.files.dates import COMPACT, day_of
-from streamsmc.formats.files.numerals import is_missing, tidy
+from streamsmc.formats.files.numerals import is_missing, tidy, ungrouped
 from streamsmc.formats.files.table import Report
 from streamsmc.formats.files.timecolumn import TimeFormat
 
 Rewrite = Callable[[list[str]], str]  # from a row, the new text of one of its cells
+_Reader = Callable[[str], str]  # the same, from that cell's digits
 
 # For each axis: its limit, and the words for its positive and negative sides.
 _AXES = {
@@ -30,18 +31,31 @@ _ANGLE = re.compile(
     r"(?:[ °'\"\u2019\u201d\u2032]|o|deg)*([a-z]*)"
 )
 _CLOCK_WORDS = frozenset(["time", "utc", "gmt", "local", "gps", "fix", "hhmmss", "hhmm", "zeit"])
+_DATE_WORDS = frozenset(["date", "datum", "ddmmyy", "yymmdd"])
 _HHMMSS = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)")
 
 
 def find_rewrites(
-    columns: Sequence[Column], time: TimeFormat, report: Report
+    columns: Sequence[Column], time: TimeFormat, mark: str, report: Report
 ) -> dict[int, Rewrite]:
     """By the place of each column that needs one. A position's unnamed columns get names."""
     position = _position(columns)
     found = dict(_angles(position, columns, report))
     if time.pattern is None and time.unit == "auto":
-        found |= dict(_compact_times(columns, bool(position), time.order, report))
+        # A spreadsheet takes such digits for a number, and may export 170000 as 170,000.
+        plain = [
+            Column(c.place, c.name, [ungrouped(cell, mark) for cell in c.sample])
+            if (_CLOCK_WORDS | _DATE_WORDS).intersection(c.words)
+            else c
+            for c in columns
+        ]
+        for place, read in _compact_times(plain, bool(position), time.order, report):
+            found[place] = _digits_rewrite(place, mark, read)
     return found
+
+
+def _digits_rewrite(place: int, mark: str, read: _Reader) -> Rewrite:
+    return lambda row: read(ungrouped(row[place], mark))
 
 
 def _position(columns: Sequence[Column]) -> dict[str, Column]:
@@ -151,8 +165,8 @@ def _may_name_sides(other: Column, angle: Column) -> bool:
 
 def _compact_times(
     columns: Sequence[Column], is_gps: bool, order: str | None, report: Report
-) -> Iterator[tuple[int, Rewrite]]:
-    dates = [c for c in columns if {"date", "datum", "ddmmyy", "yymmdd"}.intersection(c.words)]
+) -> Iterator[tuple[int, _Reader]]:
+    dates = [c for c in columns if _DATE_WORDS.intersection(c.words)]
     days = [c for c in dates if _all_match(r"\d{5,6}(\.0)?", c) and _date_order(c)]
     has_day = bool(days) or any(map(_holds_days, dates))
     has_clock = any(column.kind == "clock" for column in columns)
@@ -161,16 +175,19 @@ def _compact_times(
         if is_named and not has_clock and _all_match(r"\d{1,6}(\.\d+)?", column):
             short = (has_day or "hhmm" in column.words) and _all_match(r"\d{1,4}", column)
             short = short and (_all_match(r"\d{4}", column) or not np.any(column.numbers % 5))
-            rewrite = _clock_rewrite(column.place, "00" if short else "")
-            if has_clock := _is_clock(column, rewrite, has_day, is_gps):
+            read = _clock_reader("00" if short else "")
+            if has_clock := _is_clock(column, read, has_day, is_gps):
                 form = "HHMM" if short else "HHMMSS"
                 report.say(f"{column.label} is read as {form}; for seconds, give --time-unit s")
-                yield column.place, rewrite
+                yield column.place, read
     if days and has_clock:  # Alone, six digits are as likely a year and a month.
         place, chosen = days[0].place, order or _date_order(days[0]) or "ymd"
         first = _day(_filled(days[0])[0], chosen)
         report.say(f"{days[0].label} begins on {first}; if not, give --date-order")
-        yield place, lambda row: str(_day(row[place], chosen) or "")
+        yield place, lambda cell: str(_day(cell, chosen) or "")
+    for column in dates:
+        if column.kind == "number" and _holds_days(column):
+            yield column.place, str
 
 
 def _holds_days(column: Column) -> bool:
@@ -178,19 +195,19 @@ def _holds_days(column: Column) -> bool:
     return is_bare or (_all_match(COMPACT.pattern, column) and _all_match(r"\d{8}", column))
 
 
-def _clock_rewrite(place: int, seconds: str) -> Rewrite:
-    def rewrite(row: list[str]) -> str:
-        whole, point, fraction = (tidy(row[place]) + seconds).partition(".")
+def _clock_reader(seconds: str) -> _Reader:
+    def read(cell: str) -> str:
+        whole, point, fraction = (cell + seconds).partition(".")
         match = _HHMMSS.fullmatch(whole.zfill(6) + point + fraction) if whole != seconds else None
         return ":".join(match.groups()) if match else ""
 
-    return rewrite
+    return read
 
 
-def _is_clock(column: Column, rewrite: Rewrite, has_day: bool, is_gps: bool) -> bool:
+def _is_clock(column: Column, read: _Reader, has_day: bool, is_gps: bool) -> bool:
     """Whether digits that could count seconds are rather a time of day."""
     cells = _filled(column)
-    if sum(not rewrite([cell] * (column.place + 1)) for cell in cells) > len(cells) / 20:
+    if sum(not read(cell) for cell in cells) > len(cells) / 20:
         return False
     whole = column.numbers.astype(int)
     is_wide = np.median(whole) >= 10_000

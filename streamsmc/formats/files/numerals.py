@@ -56,6 +56,17 @@ def find_mark(cells: Iterable[str]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
+def ungrouped(cell: str, mark: str) -> str:
+    """A number's digits without their groups, and with a point for `mark`. Other text stays.
+
+    >>> ungrouped("93.000,50", ","), ungrouped("093000", "."), ungrouped("4.3.2026", ",")
+    ('93000.50', '093000', '4.3.2026')
+    """
+    if not _SPELLED_WITH[mark].fullmatch(text := tidy(cell)):
+        return text
+    return re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", ".")
+
+
 def is_unclear(cell: str) -> bool:
     """Whether a cell such as 1,234 depends on the decimal mark."""
     return len(set(_readings(_split_unit(tidy(cell))[0]).values())) > 1
@@ -117,7 +128,7 @@ def _readings(text: str) -> dict[str, float]:
     if negative := re.fullmatch(r"\((\d[^()]*)\)|(\d[\d.,]*)-", text):  # As in accounts.
         text = f"-{negative[1] or negative[2]}"
     return {
-        mark: float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+        mark: float(ungrouped(text, mark))
         for mark, pattern in _SPELLED_WITH.items()
         if pattern.fullmatch(text)
     }

@@ -145,7 +145,7 @@ class SeriesFile:
         self.columns = [Column(c.place, c.name, [row[c.place] for row in sample]) for c in named]
         self.row_count = 0  # Of `own_rows`, once they have been read.
         self._remarks = Report()
-        self._rewrites = find_rewrites(self.columns, given.time, self._remarks)
+        self._rewrites = find_rewrites(self.columns, given.time, self.decimal_mark, self._remarks)
         for place, rewrite in self._rewrites.items():
             self.columns[place] = Column(place, self.columns[place].name, [*map(rewrite, sample)])
 

@@ -115,6 +115,23 @@ def test_any_place_and_pace_in_a_compact_log(read, latitude, longitude, start, p
     assert_allclose(found.values, [[latitude, longitude]] * 20, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'.", "\N{NO-BREAK SPACE},"])
+@pytest.mark.parametrize(("day", "decimals"), [("%y%m%d", 0), ("%Y%m%d", 2)])
+@pytest.mark.parametrize("start", ["09:59:50", "23:59:50"])
+def test_a_compact_log_that_went_through_a_spreadsheet(read, marks, day, decimals, start):
+    moments = pd.date_range(f"2025-11-30 {start}", periods=20, freq="s")
+    rows = (f"{int(f'{t:{day}}'):,};{int(f'{t:%H%M%S}'):,.{decimals}f};21.5\n" for t in moments)
+    text = "date;time;level\n" + "".join(rows).translate(str.maketrans(",.", marks))
+    assert read(text, order="ymd").times == [moment.timestamp() for moment in moments]
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_seconds_with_three_decimals_are_no_clock(read, mark):
+    times = 170 + np.arange(40) / 20
+    found = read("time;level\n" + "".join(f"{t:.3f};21.5\n" for t in times).replace(".", mark))
+    assert_allclose(found.times, times)
+
+
 @pytest.mark.parametrize("times", [range(120_000, 120_200), range(0, 5000, 100), range(1871, 1960)])
 def test_a_count_of_seconds_is_no_clock_and_watts_are_not_west(read, times):
     found = read("time,power\n" + "".join(f"{time},100.125W\n" for time in times))
