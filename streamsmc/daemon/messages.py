@@ -1,10 +1,20 @@
 """MQTT messages as the stages hand them on."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 
 class Source(Protocol):
     """The connection that a message came by."""
+
+    opened: float  # Unix seconds
+
+    @property
+    def is_resumed(self) -> bool:
+        """Whether the broker had a session for it."""
+
+    def after_reading(self, then: Callable[[], None]) -> None:
+        """Call this once the broker has read all that has been written so far, if it does."""
 
     def acknowledge(self, packets: list[int]) -> None: ...
 
@@ -21,6 +31,7 @@ class IncomingMessage(NamedTuple):
     source: Source
     tags: tuple[int, ...] = ()  # Under MQTT 5, those of the filters that brought it.
     copies: int = 1  # How many the broker sends, where filters overlap. 0 marks a surplus one.
+    is_afresh: bool = False  # A filter has ended, so no more copies of earlier messages will come.
 
 
 class OutgoingMessage(NamedTuple):

@@ -90,7 +90,7 @@ class Daemon:
             words = (f"reloaded {path}", "not reloaded")
             return next((line for line in self.lines[seen:] if any(w in line for w in words)), None)
 
-        found = wait_until(answer, what="the reload")
+        found = wait_until(answer, 600, "the reload")  # It may compile a model.
         wait_until(lambda: self.ready, what="readiness")
         return found
 

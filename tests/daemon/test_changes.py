@@ -38,6 +38,7 @@ class Runs:
 
     def __init__(self, folder, sent=0):
         self.folder, self.sent, self.messages = folder, sent, []
+        self.stragglers_until = 0.0
 
     def run(self, count, turns=99, saves=True, feed=READINGS, **pipelines):
         """Journal more readings. Then give each stream some turns, which may be noted on disk."""
@@ -46,6 +47,7 @@ class Runs:
         with contextlib.closing(Store(self.folder)) as store:
             decoder = Decoder(config, built, store, Metrics(built))
             decoder.resume(store)
+            decoder.receipts.stragglers_until = self.stragglers_until
             numbers = range(self.sent, self.sent + count)
             self.sent += count
             batch = Batch([message(feed[number], START + number) for number in numbers])
@@ -148,6 +150,17 @@ def test_a_stream_that_leaves_the_config_is_finished_and_may_come_back(tmp_path,
     assert column(runs.found()).tolist() == exact(70, flush=True).mean[:, 0].tolist()
     runs.run(30, main=EXACT)
     assert column(runs.found())[70:].tolist() == exact(100).mean[70:, 0].tolist()
+
+
+def test_readings_that_wait_for_redeliveries_outlast_changes(tmp_path):
+    runs, feed = Runs(tmp_path), READINGS[10:20] + READINGS[:10]
+    runs.stragglers_until = START + 35
+    runs.run(10, feed=feed, main=EXACT)
+    runs.run(10, feed=feed, main=EXACT | {"lag": 2})
+    runs.run(0, main=EXACT | {"lag": 3})
+    assert not runs.messages
+    runs.run(0, other=EXACT | {"subscribe": "elsewhere/+"})
+    assert [each["time"] for each in runs.found().values()] == TIMES[:20].tolist()
 
 
 def test_a_renamed_pipeline_keeps_its_streams_and_an_unrelated_one_does_not(tmp_path):

@@ -139,6 +139,20 @@ def test_copies_count_once_however_they_are_interleaved_and_cut(sent, chance, ta
     assert stored.get("copies", "[]") == "[]"
 
 
+def test_a_lead_of_one_filter_does_not_outlast_a_change():
+    marker, copies = Marker([], Habit.TAGS), Copies(Settings())
+
+    def new(*tags):
+        sent = [IncomingMessage("a/b", b"1", 0, 1, False, False, None, (tag,)) for tag in tags]
+        return sum(not copies.is_surplus(message) for message in marker.mark(sent))
+
+    for kept, tag in [("a/#", 2), ("a/+", 1)]:
+        marker.follow(["a/+", "a/#"])
+        assert new(1, 2, 1, 2) == 2
+        marker.narrow([kept])
+        assert new(tag, tag, tag) == 3
+
+
 def test_a_copy_from_a_subscription_that_is_not_ours_is_marked():
     def message(arrival, *tags):
         return IncomingMessage("a", b"1", arrival, 1, False, False, None, tags)

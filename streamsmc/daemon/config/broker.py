@@ -30,6 +30,9 @@ class Broker(Section):
     sessions are named after it, as in `plant-gen1-shard0`."""
     keepalive: Seconds = Field(30, ge=1, le=65535)
     """A dead connection is noticed within twice this time. An MQTT 5 broker may set another."""
+    redelivery_wait: Seconds | None = Field(None, le=3600)
+    """How long after a reconnection readings with timestamps wait for older ones that the broker
+    has yet to redeliver. By default 35 s if it behaves as NATS does, 3 s as aedes, and else 0."""
     username: str | None = None
     """The name to log in with."""
     password: SecretStr | None = None

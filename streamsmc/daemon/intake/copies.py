@@ -30,6 +30,8 @@ class Copies:
     def is_surplus(self, message: IncomingMessage) -> bool:
         if not message.copies:
             return True
+        if message.is_afresh:
+            self._awaited.clear()
         key = blake2b(b"%b\0%b" % (message.topic.encode(), message.payload), digest_size=8)
         heard, counts = self._awaited.pop(key.hexdigest(), (-math.inf, Counter[int]()))
         if message.arrival > heard + _PATIENCE_SECONDS:

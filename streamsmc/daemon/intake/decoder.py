@@ -1,5 +1,6 @@
 """Messages become journal entries, or are turned away with a reason."""
 
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -9,8 +10,8 @@ from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.topics import MARKS
 from streamsmc.daemon.intake.copies import Copies
 from streamsmc.daemon.intake.silences import Silences
-from streamsmc.daemon.journal.receipts import Receipts
-from streamsmc.daemon.journal.records import Entry, Kind, seal
+from streamsmc.daemon.journal.receipts import SETTING, Receipts
+from streamsmc.daemon.journal.records import HAS_HELD, Entry, Kind, seal
 from streamsmc.daemon.journal.store import UNIT, Changes, Saved, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage
@@ -53,7 +54,9 @@ class Decoder:
         self._limits, self._dead_letter = config.limits, config.topics.dead_letter
         self._pipelines, self._metrics, self._takes = pipelines, metrics, takes
         self._config, self._is_own = config, _own_topics(config, pipelines)
-        self._receipts, self._pack = Receipts(store.stored_receipts()), msgpack.Packer().pack
+        wait, self._pack = config.broker.redelivery_wait, msgpack.Packer().pack
+        self.receipts = Receipts(store.stored_receipts(), store.setting(SETTING), wait)
+        self._holds: dict[Stream, float] = {}  # What the last HOLD entry of each said.
         self._copies = Copies(store)
         self._routes: dict[str, list[Route]] = {}  # Only of topics that have a stream.
         self._positions: dict[Stream, int] = {}
@@ -72,19 +75,20 @@ class Decoder:
         return resumed
 
     def decode(self, batch: Batch) -> None:
-        ignored, is_redelivery = self._metrics.ignored, self._receipts.is_redelivery
+        ignored, is_redelivery = self._metrics.ignored, self.receipts.is_redelivery
+        self.receipts.expect(batch.messages)
         self._readings = dict.fromkeys(self._pipelines, 0)
         for message in batch.messages:
             routes = self._routes.get(message.topic) or self._route(message.topic)
-            if routes and (
-                (message.packet and is_redelivery(message))
-                or (message.copies != 1 and self._copies.is_surplus(message))
+            if (message.packet and is_redelivery(message)) or (
+                message.copies != 1 and self._copies.is_surplus(message)
             ):
-                ignored["redelivered"].inc()
+                ignored["redelivered"].inc(bool(routes))
             else:
                 for route in routes:
                     self._read(route, message, batch)
-        batch.changes.receipts += self._receipts.take_unsaved()
+        batch.changes.receipts += self.receipts.take_unsaved()
+        batch.changes.settings |= self.receipts.take_setting()
         if batch.messages:
             self._copies.checkpoint(batch.changes, batch.messages[-1].arrival)
         for pipeline, count in self._readings.items():
@@ -93,6 +97,8 @@ class Decoder:
 
     def append(self, stream: Stream, entry: Entry, batch: Batch) -> int:
         """Give an entry its position in the journal, and return its weight."""
+        if entry.arrival < self.receipts.stragglers_until:
+            self._hold(stream, entry, batch)
         position = self._positions[stream] = self._positions.get(stream, 0) + 1
         weight, sealed = entry.weight, seal(entry, self._pack)
         batch.changes.entries.append((stream.id, position, entry.kind, weight, sealed))
@@ -117,9 +123,19 @@ class Decoder:
     def remove(self, stream: Stream, address: Address) -> None:
         self.streams.remove(stream, address)
         self.silences.remove(stream)
+        self._holds.pop(stream, None)
         self._positions.pop(stream, None)
         self._units.pop(stream.id, None)
         self._routes.clear()
+
+    def _hold(self, stream: Stream, entry: Entry, batch: Batch) -> None:
+        """Readings with timestamps wait for older ones that the broker has yet to redeliver."""
+        until = self.receipts.stragglers_until
+        releases = entry.stamped or entry.kind == Kind.RELEASE
+        if releases and stream.processor.pipeline.holds and self._holds.get(stream) != until:
+            self._holds[stream], batch.changes.settings[HAS_HELD] = until, "yes"
+            hold = Entry(Kind.HOLD.value, entry.arrival, rows=struct.pack("<d", until))
+            self.append(stream, hold, batch)
 
     def _route(self, topic: str) -> list[Route]:
         matching = [route for pipeline in self._pipelines for route in pipeline.routes(topic)]

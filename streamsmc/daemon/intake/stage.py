@@ -47,6 +47,7 @@ class Intake:
         self._store, self._scheduler, self._metrics = store, scheduler, metrics
         self._config, self._announcer = config, Announcer(store, link.outbox)
         self._announces = config.announces
+        link.redelivery_seconds = decoder.receipts.wait
         self._thread = ThreadPoolExecutor(1, "journal")
         self._writing = asyncio.Lock()
         self._pauses = 0
@@ -131,6 +132,10 @@ class Intake:
         hold = scheduler.backlog >= self._limits.backlog
         if hold:
             log.warning("overloaded: QoS 1 messages wait at the broker; see limits.backlog")
+        receipts = self._decoder.receipts
+        if self._timers_due and not (hold or self._pauses):
+            receipts.settle(time.time())
+            link.redelivery_seconds = receipts.wait
         messages = link.inbox.take(hold=hold or self._pauses > 0)
         batch = Batch(messages, scheduler.backlog, scheduler.backlog_of)
         tick, self._timers_due = self._timers_due, False
@@ -138,6 +143,7 @@ class Intake:
             self._fire_timers(batch, hearing=link.subscribed and not hold)
         if tick or scheduler.snapshots_waiting or self._closing:
             scheduler.checkpoint(batch.changes)
+            batch.changes.settings |= receipts.take_setting()
             self._announcer.checkpoint(batch.changes)
         link.subscriptions.checkpoint(batch.changes)
         if not (batch.messages or batch.changes) or not await self._write(batch):
@@ -200,5 +206,6 @@ class Intake:
         if now >= since + _CATCH_UP_SECONDS:
             for stream in self._scheduler.take_due(now):
                 self._decoder.append(stream, Entry(Kind.RELEASE.value, now), batch)
+            since = max(since, self._decoder.receipts.stragglers_until)
             for stream in self._decoder.silences.take_quiet(now, since):
                 self._decoder.append(stream, Entry(Kind.FLUSH.value, now), batch)

@@ -12,10 +12,13 @@ class Kind(IntEnum):
     READINGS = 0
     RELEASE = 1  # Readings held for ordering have waited long enough.
     FLUSH = 2  # The stream has gone quiet.
-    FINISH = 3  # The last entry under settings that the config has since changed. It flushes too.
+    FINISH = 3  # The last entry under settings that the config has since changed. It flushes too,
+    # and is `stamped` if readings under a HOLD may go on waiting under the new ones.
+    HOLD = 4  # Older readings may yet come, so none is released until the time in `rows`.
     RESET = 5  # An operator wants the model to start afresh, after a flush. The index goes on.
 
 
+HAS_HELD = "held"  # A setting, which is there once a HOLD has been written.
 FLUSHING = frozenset([Kind.FLUSH, Kind.FINISH, Kind.RESET])  # They leave no estimate pending.
 
 

@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage, acknowledge
@@ -68,10 +69,11 @@ class Connection:
         self._unsent: deque[_Publication] = deque()
         self._unconfirmed: deque[_Publication] = deque()
         self._in_flight: dict[int, tuple[_Publication, OutgoingMessage]] = {}
-        self._pings: deque[list[int]] = deque()  # For each, the QoS 0 messages sent just before.
+        self._pings: deque[Callable[[], None]] = deque()  # What follows the answer to each.
         self._on_reply: dict[int, Callable[[], None] | None] = {}
         self._packet = 0
         self._delivered = self._acknowledged = 0  # Messages at QoS 1.
+        self.opened = time.time()
         self._heard = True
         self._timer: asyncio.TimerHandle | None = None
 
@@ -82,6 +84,10 @@ class Connection:
     @property
     def has_tags(self) -> bool:
         return self.version_5 and self.terms.tags_available
+
+    @property
+    def is_resumed(self) -> bool:
+        return self.terms.session_present
 
     async def listen(self, filters: Sequence[str]) -> list[int]:
         """Subscribe at QoS 1, and return the QoS that each filter was granted."""
@@ -102,10 +108,14 @@ class Connection:
         request = packets.write_unsubscribe(self.version_5, _REQUESTS[1], filters)
         await self._request(request, packets.UNSUBACK, then)
 
+    def after_reading(self, then: Callable[[], None]) -> None:
+        self._pings.append(then)
+        self._write(packets.PING)
+
     async def ping(self) -> None:
         """Wait until the broker has read all that was written."""
-        self._ping(ours := list[int]())
-        await self._until(lambda: not any(each is ours for each in self._pings))
+        self.after_reading((answered := asyncio.Event()).set)
+        await self._until(answered.is_set)
 
     async def catch_up(self, seconds: float) -> None:
         """Wait, for so long at most, until the broker has no backlog for us."""
@@ -227,8 +237,8 @@ class Connection:
 
     def _control(self, kind: int, body: bytes) -> None:
         if kind == packets.PINGRESP:
-            for packet in self._pings.popleft() if self._pings else ():
-                self._answered(packet, 0)
+            if self._pings:
+                self._pings.popleft()()
             self._changed.set()
         elif kind == packets.DISCONNECT:
             self.abort(packets.reason_text(body[0]) if any(body[:1]) else "")
@@ -293,18 +303,18 @@ class Connection:
         if parts:
             self._write(b"".join(parts))
             if not reliable:  # The answer to a ping shows that the broker has read this far.
-                self._ping(used)
+                self.after_reading(partial(self._take_as_answered, used))
 
-    def _ping(self, confirms: list[int]) -> None:
-        self._pings.append(confirms)
-        self._write(packets.PING)
+    def _take_as_answered(self, identifiers: list[int]) -> None:
+        for packet in identifiers:
+            self._answered(packet, 0)
 
     def _keep_alive(self, seconds: float) -> None:
         if not self._heard:
             self.abort(f"it has said nothing for {seconds} s")
         if self._timer:
             self._heard = False
-            self._ping([])
+            self.after_reading(lambda: None)
         self._timer = asyncio.get_running_loop().call_later(seconds, self._keep_alive, seconds)
 
     async def _request(self, data: bytes, kind: int, then: Callable[[], None] | None) -> bytes:

@@ -1,6 +1,7 @@
 """Messages that the broker has delivered and the journal has not yet taken."""
 
 import asyncio
+import time
 from collections import deque
 
 from streamsmc.daemon.logs import log
@@ -11,6 +12,7 @@ _MOST_MESSAGES = 50_000  # For each QoS.
 _MOST_BYTES = 32 * 2**20
 _BATCH_MESSAGES = 1000
 _BATCH_BYTES = 2**20
+_GATHER_SECONDS = 0.2
 
 
 class _Lane:
@@ -31,6 +33,7 @@ class Inbox:
         self._metrics, self.payload_bytes = metrics, payload_bytes
         self._unreliable, self._reliable = _Lane(), _Lane()
         self._overrun: Source | None = None
+        self._gathering_until = 0.0
         self.filled = asyncio.Event()
 
     def __len__(self) -> int:
@@ -38,6 +41,8 @@ class Inbox:
 
     def put(self, messages: list[IncomingMessage]) -> None:
         self._metrics.messages.inc(len(messages))
+        if messages[0].duplicate and messages[0].packet == 1:  # They are judged together.
+            self._gathering_until = time.monotonic() + _GATHER_SECONDS
         for message in messages:
             if len(message.payload) > self.payload_bytes:
                 message = message._replace(payload=message.payload[: self.payload_bytes + 1])
@@ -58,6 +63,7 @@ class Inbox:
         if self._overrun and not self._reliable.messages:
             self._overrun.abort("it sent more than the inbox holds, and will send the rest again")
             self._overrun = None
+        hold = hold or time.monotonic() < self._gathering_until
         lanes = [self._unreliable] if hold else [self._unreliable, self._reliable]
         lanes = [lane for lane in lanes if lane.messages]
         batch: list[IncomingMessage] = []

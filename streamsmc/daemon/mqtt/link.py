@@ -38,6 +38,7 @@ class Link:
         self._status: str | None = None
         self._reconfigured = asyncio.Event()
         self._admitted = self._is_foreign = self._was_emptied = False
+        self.redelivery_seconds = 0.0  # The intake's word on how late the broker redelivers.
         self.subscribed = False
         self.obstacle: str | None = _UNSUBSCRIBED  # Why not all of the filters are in force.
 
@@ -80,7 +81,7 @@ class Link:
         self._review(connection.terms)
         self.subscriptions.attach(connection)
         self.outbox.attach(connection)
-        helpers = [asyncio.create_task(self._widen(connection))]
+        helpers: list[asyncio.Task] = [asyncio.create_task(self._widen(connection))]
         try:
             is_known = self.subscriptions.held or self._was_emptied
             if connection.terms.session_present and not is_known:
@@ -91,9 +92,10 @@ class Link:
             helpers.append(lost := asyncio.create_task(connection.wait_lost()))
             while status == self._status:  # A will cannot be changed.
                 self._reconfigured.clear()
-                await self._subscribe(connection, status)
+                again = await self._subscribe(connection, status)
                 helpers[2:] = [asyncio.create_task(self._reconfigured.wait())]
-                await asyncio.wait(helpers[1:], return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(helpers[1:], timeout=again, return_when=asyncio.FIRST_COMPLETED)
+                helpers[2].cancel()
                 if lost.done():
                     lost.result()
         finally:
@@ -104,11 +106,16 @@ class Link:
             await asyncio.gather(*helpers, return_exceptions=True)
             await sign_off(connection, status)
 
-    async def _subscribe(self, connection: Connection, status: str | None) -> None:
-        obstacle = None
+    async def _subscribe(self, connection: Connection, status: str | None) -> float | None:
+        """Returns the seconds after which to do it again, if old filters must stay until then."""
+        obstacle, again = None, None
         try:
             filters = await self.subscriptions.add(connection, self._filters)
-            await self.subscriptions.remove(connection, but=filters)
+            left = connection.opened + self.redelivery_seconds - time.time()
+            if left > 0 and connection.is_resumed and self.subscriptions.replaces(filters):
+                again = left
+            else:
+                await self.subscriptions.remove(connection, but=filters)
             log.info("subscribed at %s to %s", self._broker.url, ", ".join(filters))
         except Refused as error:
             if not self.subscribed:
@@ -119,6 +126,7 @@ class Link:
         self.subscribed = self._admitted = True
         if not self._reconfigured.is_set():
             self.obstacle = obstacle
+        return again
 
     async def _widen(self, main: Connection) -> None:
         """Once output backs up behind a small window, keep auxiliary connections for it."""

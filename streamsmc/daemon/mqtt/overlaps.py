@@ -37,12 +37,19 @@ class Marker:
     def __init__(self, filters: Sequence[str], habit: Habit) -> None:
         self.habit = habit
         self._last: IncomingMessage | None = None
+        self._is_afresh = False
         self.follow(filters)
 
     def follow(self, filters: Sequence[str]) -> None:
         """From here on, messages come by these filters."""
         pairs = [pair for pair in combinations(filters, 2) if topics.overlap(*pair)]
         self._overlapping = [topics.Filter(text) for text in {t for pair in pairs for t in pair}]
+
+    def narrow(self, filters: Sequence[str]) -> None:
+        """All but these have ended. Copies with tags may still be queued, and tell their filter."""
+        self._is_afresh = True
+        if self.habit != Habit.TAGS:
+            self.follow(filters)
 
     def mark(self, messages: list[IncomingMessage]) -> list[IncomingMessage]:
         is_plain = self.habit != Habit.TAGS or (
@@ -65,7 +72,10 @@ class Marker:
                 self._last = None
                 return message._replace(copies=0)
         is_one_of_several = 0 < len(message.tags) < matches or self.habit == Habit.EACH
-        return message._replace(copies=matches) if matches > 1 and is_one_of_several else message
+        if matches < 2 or not is_one_of_several:
+            return message
+        is_afresh, self._is_afresh = self._is_afresh, False
+        return message._replace(copies=matches, is_afresh=is_afresh)
 
 
 async def find_habit(broker: Broker, name: str) -> Habit:

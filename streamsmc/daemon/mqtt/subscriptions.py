@@ -81,11 +81,10 @@ class Subscriptions:
         habit, replaced = self.marker.habit, self.replaces(but)
         if replaced and habit != Habit.LOSES:  # NATS drops what a subscription has not delivered.
             await connection.catch_up(_CATCH_UP_SECONDS)
-        follow = partial(self.marker.follow, but)
-        await connection.unsubscribe(stale, None if habit == Habit.TAGS else follow)
+        await connection.unsubscribe(stale, partial(self.marker.narrow, but))
         if replaced and habit == Habit.TAGS:  # Copies may still be queued.
             await connection.catch_up(_CATCH_UP_SECONDS)
-        follow()
+        self.marker.follow(but)
         self._renewed = [text for text in self._renewed if text in but]
         await self._save(but)
 

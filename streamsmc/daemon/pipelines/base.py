@@ -195,6 +195,7 @@ class Pipeline(ABC):
 
     title: str
     reorders = False  # Whether readings may wait for a timer.
+    holds = False  # Whether its estimators take HOLD entries.
     tells_units = False  # Whether the entries that it reads are `InUnit`.
 
     def __init__(

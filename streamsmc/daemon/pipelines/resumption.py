@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from streamsmc.daemon.journal.records import Entry, Kind, seal
+from streamsmc.daemon.journal.records import HAS_HELD, Entry, Kind, seal
 from streamsmc.daemon.journal.store import CRASHED, Changes, Saved, SavedEra, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.pipelines.base import Era, Pipeline, Processor, Stream
@@ -48,7 +48,7 @@ class Resumption:
         self._eras: dict[int, list[SavedEra]] = defaultdict(list)
         for era in store.eras():
             self._eras[era.stream].append(era)
-        self.saved = store.streams()
+        self.saved, self._has_held = store.streams(), bool(store.setting(HAS_HELD))
         self._changes, self._changed = Changes(), Counter[str]()
         self.going_on: dict[Address, tuple[Stream, Saved]] = {}
         self.ending: list[tuple[Stream, Saved]] = []
@@ -119,7 +119,8 @@ class Resumption:
         if eras and not self._add_eras(stream, saved, eras, pipeline):
             return False
         if not fit:
-            saved = self._finished(saved, eras[-1])
+            may_hold = self._has_held and pipeline.holds and eras[-1].carries
+            saved = self._finished(saved, eras[-1], may_hold)
         if (pipeline.name, recipe.fingerprint) != (before.pipeline, before.fingerprint):
             saved = saved._replace(pipeline=pipeline.name, fingerprint=recipe.fingerprint)
             self._changes.streams.append(saved)
@@ -155,13 +156,18 @@ class Resumption:
             after = era.through
         return True
 
-    def _finished(self, saved: Saved, era: SavedEra) -> Saved:
-        entry = Entry(Kind.FINISH.value, time.time())
-        self._changes.entries.append((saved.id, era.through, entry.kind, entry.weight, seal(entry)))
+    def _finished(self, saved: Saved, era: SavedEra, may_hold: bool = False) -> Saved:
         self._changes.eras.append(era)
         self._changed[saved.pipeline] += 1
-        backlog = saved.backlog + entry.weight
-        return saved._replace(last=era.through, backlog=backlog, last_kind=entry.kind)
+        saved = self._extended(saved, Entry(Kind.FINISH.value, time.time(), stamped=may_hold))
+        if may_hold:  # This releases nothing, but shows that readings may still wait.
+            saved = self._extended(saved, Entry(Kind.RELEASE.value, 0.0))
+        return saved
+
+    def _extended(self, saved: Saved, entry: Entry) -> Saved:
+        last, backlog = saved.last + 1, saved.backlog + entry.weight
+        self._changes.entries.append((saved.id, last, entry.kind, entry.weight, seal(entry)))
+        return saved._replace(last=last, backlog=backlog, last_kind=entry.kind)
 
     def _rewound(self, saved: Saved) -> Saved:
         rows = self._store.entries(saved.id, 0, saved.last).fetchall()

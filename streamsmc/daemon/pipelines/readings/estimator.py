@@ -165,8 +165,12 @@ class ReadingsEstimator:
             released = self.orderer.add(
                 stamps, table, arrival=arrival, stamped=stamped, retained=retained
             )
+        elif kind == Kind.HOLD:
+            return self.orderer.hold(_one_time(rows)[0])
+        elif kind == Kind.FINISH and stamped and self.orderer.is_on_hold:
+            return
         else:
-            released = self.orderer.expire(math.inf if kind >= _FLUSH else arrival)
+            released = self.orderer.expire(math.inf if kind in FLUSHING else arrival)
         ordered.times += released.times.tolist()
         ordered.rows.append(released.rows.tobytes())
         tally.clock_steps += released.steps

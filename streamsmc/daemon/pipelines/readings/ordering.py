@@ -53,6 +53,7 @@ class _Clock:
     released: float = -math.inf  # The last stamp given to the estimator.
     interval: float = 0.0  # A running mean of the time between readings.
     skew: float = 0.0  # The sender's clock less ours.
+    hold: float = 0.0  # Unless 0, nothing is released until this time by our clock.
     # From each of these estimator times on, the estimator's time is the stamp plus the offset.
     starts: list[float] = field(default_factory=lambda: [-math.inf])
     offsets: list[float] = field(default_factory=lambda: [0.0])
@@ -85,7 +86,7 @@ class Orderer:
         if not stamped:
             time += clock.skew
         gap = time - clock.newest
-        waiting = self._window or self._held or self._ahead or self._behind
+        waiting = self._window or clock.hold or self._held or self._ahead or self._behind
         if waiting or not 0 <= gap <= SLACK or time < clock.released:
             return None
         if stamped:
@@ -134,6 +135,14 @@ class Orderer:
             clock.skew = clock.newest - clock.arrival
         return self.expire(arrival)
 
+    def hold(self, until: float) -> None:
+        """The broker may still deliver older readings."""
+        self._clock.hold = until
+
+    @property
+    def is_on_hold(self) -> bool:
+        return self._clock.hold > 0
+
     @property
     def deadline(self) -> float | None:
         """The time, by our clock, from which `expire` has something to release."""
@@ -145,15 +154,16 @@ class Orderer:
     def expire(self, now: float) -> Released:
         """Release what has waited long enough. `math.inf` releases all but unproven suspects."""
         now = min(now, 1e300)
+        if now >= self._clock.hold:
+            self._clock.hold = 0.0
         if self._behind_until() <= now:
             self._follow_behind()
         while self._ahead_until() <= now:
             self._follow_ahead()
         held, count = self._held, 0
         while count < len(held) and (
-            held[count].time <= self._clock.newest - self._window
-            or held[count].arrival + self._window <= now
-            or len(held) - count > MAX_HELD
+            len(held) - count > MAX_HELD
+            or (not self._clock.hold and self._has_waited(held[count], now))
         ):
             count += 1
         self._release(count)
@@ -221,8 +231,8 @@ class Orderer:
 
     def _simply_follow(self, times: np.ndarray) -> bool:
         """Whether a batch is large, and such that `_admit` would release it as it is."""
-        newest = self._clock.newest
-        if len(times) < _BULK or self._window or len(self) or self._clock.released > newest:
+        newest, waits = self._clock.newest, self._window or self._clock.hold or len(self)
+        if len(times) < _BULK or waits or self._clock.released > newest:
             return False
         gaps = times - np.concatenate(([newest], times[:-1]))
         return self._seen.latest < times[0] and gaps.min() > 0 and gaps.max() <= SLACK
@@ -287,8 +297,14 @@ class Orderer:
             self._skipped.append("wild" if wild else "late")
         suspects.clear()
 
+    def _has_waited(self, reading: _Reading, now: float) -> bool:
+        is_old = reading.time <= self._clock.newest - self._window
+        return is_old or reading.arrival + self._window <= now
+
     def _held_until(self) -> float:
-        return self._held[0].arrival + self._window if self._held else math.inf
+        return (
+            max(self._held[0].arrival + self._window, self._clock.hold) if self._held else math.inf
+        )
 
     def _ahead_until(self) -> float:
         """A stamp that is not in the future needs no witnesses: its stream had a gap."""

@@ -43,6 +43,7 @@ _pack = struct.Struct("<d").pack
 class ReadingsPipeline(Pipeline):
     """ValueError, naming the key, if the config does not fit the model."""
 
+    holds = True
     config: PipelineConfig
     _size: int
     _input_names: tuple[str, ...]
