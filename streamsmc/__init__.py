@@ -11,6 +11,7 @@ from streamsmc.engines.particle.simulation import simulate
 from streamsmc.engines.variable_rate.definition import variable_rate_model
 from streamsmc.engines.variable_rate.knots import find_knots
 from streamsmc.engines.variable_rate.outline import Knot
+from streamsmc.engines.vectorized.definition import vectorized_model
 from streamsmc.learning.fitting import Fit, fit
 from streamsmc.learning.posteriors import Posterior, posterior
 from streamsmc.modeling.composite import Censored, Detections, Mixture
@@ -72,4 +73,5 @@ __all__ = [
     "smooth",
     "smooth_table",
     "variable_rate_model",
+    "vectorized_model",
 ]

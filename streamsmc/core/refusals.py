@@ -26,6 +26,11 @@ HONOURED: dict[str, dict[str, Any]] = {
     "the Gaussian smoother": {"method": ("gaussian",), "filter": _ANY, "moves": _ANY},
     "a conditionally linear model": {"method": _SAMPLING},
     "a switching model": {"method": _SAMPLING} | _THINNED,
+    "a vectorized model": {
+        "method": _SAMPLING,
+        "filter": (*_USUAL["filter"], "guided"),
+        "moves": _ANY,
+    },
     "a multirate model": {"method": _SAMPLING},
     "the tvar model": {"method": ("backward", "genealogy", "map", "map-reverse")} | _SYSTEMATIC,
     "a variable-rate model": {"method": ("backward", "genealogy"), "moves": _ANY},

@@ -17,6 +17,7 @@ from streamsmc import models
 from streamsmc.audio import Beats, BeatTracker, Denoiser, OnsetBeatTracker
 from tests.engines.marginalized.switching import Switching
 from tests.engines.variable_rate.toys import Ramps, Shifts
+from tests.engines.vectorized.toys import Walk
 from tests.stored.files import with_other_seed
 from tests.toys import Swing, Weather
 
@@ -200,6 +201,7 @@ CASES = {
     "chain-default": Stream(models.HiddenMarkov(), _MORE, WAVE - 1.5),
     "gaussian": Stream(models.Level(df=4), {"method": "gaussian", "paths": 2}, SWELL),
     "handover": Stream(models.Growth(), _MORE),
+    "vectorized": Stream(Walk(q=5000), _MORE, 200 * WAVE + 1000),
     "kalman": Stream(models.Linear(), {"method": "exact"}),
     "kalman-paths": Stream(Swing(), {"method": "exact", "paths": 2}, PAIRS),
     "chain": Stream(models.HiddenMarkov(), {"method": "exact"}),

@@ -36,7 +36,8 @@ class ParticleFilter(SequentialMonteCarlo):
     migrations = (_note_resampling,)
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        self.model, self.compiled = model, CompiledModel(model)
+        self.model = model
+        self.compiled = model._loops() if hasattr(model, "_loops") else CompiledModel(model)
         outline = self.compiled.outline
         self.names, self.behaviour, self.circles = outline.names, outline.behaviour, outline.circles
         if options.filter == "guided" and not self.compiled.has("proposal"):

@@ -26,12 +26,17 @@ def simulate(
         times = np.arange(int(times))
     if hasattr(model, "_simulate"):  # a kind of model that brings its own engine
         return model._simulate(times, inputs, resolve_seed(seed))
-    compiled = CompiledModel(model)
-    steps = series_steps(model, compiled.outline, None, times, inputs)
+    return simulate_loops(CompiledModel(model), times, inputs, resolve_seed(seed))
+
+
+def simulate_loops(
+    compiled: CompiledModel, times: Any, inputs: Any, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    steps = series_steps(compiled.model, compiled.outline, None, times, inputs)
     states = np.zeros((len(steps), len(compiled.outline.names)))
     observations = np.zeros((len(steps), compiled.outline.observation_size))
     loops = tuple(compiled.address("draw", r) for r in ("initial", "transition", "observation"))
-    _simulate(loops, compiled.parameters, steps, resolve_seed(seed), states, observations)
+    _simulate(loops, compiled.parameters, steps, seed, states, observations)
     return states, observations
 
 
