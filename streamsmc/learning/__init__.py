@@ -6,5 +6,6 @@ which is that of the log-likelihood (Fisher's identity). `fitting` repeats eithe
 `online` keeps the expectations as running sums, by the PaRIS smoother, or lets the particles carry
 the parameters, as Liu and West do.
 
-`curvature` gives a fit's standard errors, and `posteriors` draws the parameters by `metropolis`.
+`iterated` fits a simulator, which has no density. `curvature` gives a fit's standard errors,
+and `posteriors` draws the parameters by `metropolis`.
 """

@@ -16,8 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.learning.curvature import standard_errors
-from streamsmc.learning.kinds import is_plain, require_learnable
+from streamsmc.learning.curvature import Peak, standard_errors
+from streamsmc.learning.iterated import IteratedFiltering, keep_signs
+from streamsmc.learning.kinds import (
+    has_densities,
+    is_plain,
+    is_simulated,
+    require_learnable,
+    usual_particles,
+)
 from streamsmc.learning.recordings import read_recordings
 from streamsmc.learning.search import search
 from streamsmc.learning.series import Series, series_for
@@ -81,15 +88,24 @@ def fit(
     >>> round(smc.fit(smc.models.Level(), ys).model.noise)
     20
 
+    A model may speed up EM with sufficient statistics, as `Volatility` does. Its compiled method
+    `statistics(self, previous, x, y, step)` returns a tuple for one particle, whose states are
+    floats; `previous` is NaN at the first step, and `y` where it is missing. Its plain method
+    `maximize(self, means)` gets each one's smoothed mean over the steps at which it is not NaN, and
+    returns parameters by name. `fit` checks those and climbs on from them, so they may ignore
+    bounds, fixed parameters and the initial law. Online EM uses them if they are just the learned
+    parameters, and otherwise a quadratic approximation.
+
     Args:
         ys: one series; or a list or dict of several, with `times` and `inputs` in the same form.
-        method: "em" or "gradient".
+        method: "em" or "gradient". A simulator is fitted by iterated filtering instead.
         fixed: parameters to leave as they are. So are whole numbers, infinite ones, those that
             only `initial` reads, and those in the model's `fixed_parameters`.
         free: parameters of the last two kinds to learn all the same.
-        bounds: (lower, upper) by name, with None for no bound. The model's own limits need none.
+        bounds: (lower, upper) by name, with None for no bound. The model's own limits need none,
+            and probabilities and covariances take none. A start beyond one is moved inside it.
         particles: by default none for a model that is linear and Gaussian or has a few states,
-            which is fitted exactly, and otherwise as for `Smoother`.
+            which is fitted exactly; 200 if it is conditionally linear; otherwise as for `Smoother`.
         iterations: the most to run.
         progress: whether to report on standard error; by default, if that is a terminal.
     """
@@ -101,7 +117,7 @@ def fit(
     recordings, readings = read_recordings(model, ys, times, inputs)
     _require_variety(readings)
     problem = Space(model, fixed, free, bounds), recordings, particles, resolve_seed(seed)
-    series = series_for(*problem, smooths=is_plain(model))
+    series = series_for(*problem, smooths=has_densities(model))
     with _Trace(series.space, progress) as trace, np.errstate(all="ignore"):
         point, height = series.space.start, series.log_likelihood(series.space.start)
         trace.add(point, height)
@@ -112,11 +128,12 @@ def fit(
                 f"no parameters were found with which {type(model).__name__} explains the "
                 "readings; check its observation and initial laws, and what is fixed or bounded"
             )
-        update: Any = METHODS[method](series) if is_plain(model) else None
-        if not (update and update.applies(point)):
-            update = Direct(series, point)
+        point = keep_signs(series, point) if is_simulated(model) else point
+        update = _update(method, series, point, *problem[2:])
         spare = iterations // 10  # for Newton's method, should the steps crawl or stop short
         point, converged = _converge(series, update, point, iterations - spare, trace)
+        if isinstance(update, IteratedFiltering):  # its swarm never quite stops wandering
+            point = Peak(series, point).top()
         unmoved, better = judge(series, point) if converged else ((), point)
         if better is not None and spare:
             point, converged = _converge(series, Direct(series, better), better, spare, trace)
@@ -125,6 +142,18 @@ def fit(
     found = trace.result(converged and not unmoved, series.collapses, unmoved)
     vars(found)["_find_errors"] = partial(standard_errors, *problem, point)
     return found
+
+
+def _update(
+    method: str, series: Series, point: np.ndarray, particles: int | None, seed: int
+) -> Any:
+    """The method that was asked for, or else the best that the model allows."""
+    model = series.space.origin
+    if has_densities(model) and (update := METHODS[method](series)).applies(point):
+        return update
+    if is_plain(model) and is_simulated(model) and not series.space.derives_values:
+        return IteratedFiltering(series, point, particles or usual_particles(model), seed)
+    return Direct(series, point)
 
 
 def _require_variety(ys: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """The kinds of model whose parameters can be learned from a series, and how they differ.
 
-Beside plain ones, there are those in two layers. Their `initial` and `transition` describe a state
-u, and methods with a prefix describe a state x that depends on it.
+Beside plain and vectorized ones, there are those in two layers. Their `initial` and `transition`
+describe a state u, and methods with a prefix describe a state x that depends on it.
 """
 
 from dataclasses import replace
@@ -10,12 +10,26 @@ from typing import Any
 from streamsmc.core.engine import Options
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.modeling.definition import check_model, require_plain
+from streamsmc.modeling.simulators import is_simulator
 
-_PREFIXES = ("linear_",)
+_PREFIXES = ("linear_", "fast_")
 
 
 def is_plain(model: Any) -> bool:
     return not hasattr(model, "_engine")
+
+
+def is_vectorized(model: Any) -> bool:
+    return hasattr(model, "_loops")
+
+
+def is_simulated(model: Any) -> bool:
+    return is_simulator(model.initial) or is_simulator(model.transition)
+
+
+def has_densities(model: Any) -> bool:
+    """Whether there are loops for the densities of its three laws, as EM and gradients need."""
+    return (is_plain(model) or is_vectorized(model)) and not is_simulated(model)
 
 
 def inner_prefix(model: Any) -> str:
@@ -26,13 +40,13 @@ def inner_prefix(model: Any) -> str:
 
 def require_learnable(model: Any, user: str) -> None:
     check_model(model)
-    if not inner_prefix(model):
+    if not (inner_prefix(model) or is_vectorized(model)):
         require_plain(model, user)
 
 
 def filter_for(model: Any, options: Options, seed: int) -> Any:
     """A `SequentialMonteCarlo` that reads its parameters from `compiled.parameters`."""
-    if is_plain(model):
+    if not inner_prefix(model):
         return ParticleFilter(model, options, seed)
     return model._engine(replace(options, method="genealogy"), seed)
 

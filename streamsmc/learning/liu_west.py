@@ -24,9 +24,7 @@ class LiuWest:
     def __init__(self, position: Position, memory: float) -> None:
         self.position, self.memory, self.source = position, memory, position.source
         space, count = position.space, self.source.options.particles
-        nearby = space.start + space.nudges(space.start)
-        checked = space.parameters(nearby)
-        if checked is not None and not np.allclose(checked, space.unchecked(nearby[None]), 1e-9, 0):
+        if space.derives_values:
             raise ValueError('learn cannot be "liu-west": __post_init__ derives values of its own')
         self.points = np.tile(space.start, (count, 1))
         self.rows = space.unchecked(self.points)

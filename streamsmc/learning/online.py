@@ -1,4 +1,7 @@
-"""The engine that learns its parameters as the stream goes by."""
+"""The engine that learns its parameters as the stream goes by.
+
+For "em" and "liu-west", the model that it reports is a running average of those that it filters by.
+"""
 
 from typing import Any, Protocol
 
@@ -8,6 +11,7 @@ from streamsmc.core.engine import Options
 from streamsmc.engines.auto.ancestors import with_particle_method
 from streamsmc.engines.particle.engine import ParticleSmoother
 from streamsmc.engines.particle.filter import ParticleFilter
+from streamsmc.learning.kinds import is_simulated
 from streamsmc.learning.liu_west import LiuWest
 from streamsmc.learning.position import PERIOD, Position
 from streamsmc.learning.recursive import OnlineEM, RecursiveLikelihood
@@ -15,6 +19,7 @@ from streamsmc.learning.review import Review
 from streamsmc.learning.space import Space
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.definition import require_plain
+from streamsmc.modeling.errors import ModelError
 
 
 class Rule(Protocol):
@@ -42,6 +47,8 @@ class LearningFilter(ParticleFilter):
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         settings = options.learn or {}
         super().__init__(model, options, seed)
+        if is_simulated(model):
+            raise ModelError("learn needs densities, which a method that takes rng lacks; use fit")
         try:
             space = Space(model, settings["fixed"], settings["free"], settings["bounds"])
         except ValueError as error:

@@ -7,14 +7,17 @@ import numpy as np
 
 from streamsmc.core.engine import Options
 from streamsmc.core.steps import series_steps
-from streamsmc.learning.kinds import filter_for
+from streamsmc.learning.kinds import filter_for, is_plain
+from streamsmc.modeling.outline import outline
 
 
 def read_recordings(model: Any, ys: Any, times: Any, inputs: Any) -> tuple[list[np.ndarray], Any]:
     """The steps of each series that has any, and all their readings in one array."""
-    shapes = filter_for(model, Options(lag=0, particles=2), 0)
-    size = shapes.observation_size
-    if not _is_several(ys, size):
+    shapes = (
+        outline(model) if is_plain(model) else filter_for(model, Options(lag=0, particles=2), 0)
+    )
+    size, has_scans = shapes.observation_size, getattr(shapes, "detection_size", 0)
+    if not _is_several(ys, size) or (has_scans and not isinstance(ys, Mapping)):
         found = [series_steps(model, shapes, () if ys is None else ys, times, inputs)]
         return found, found[0][:, -size:]
     labels, found = list(ys) if isinstance(ys, Mapping) else list(range(len(ys))), []

@@ -14,6 +14,7 @@ from streamsmc.learning.chains import ChainSeries
 from streamsmc.learning.kinds import filter_for, is_plain, usual_particles
 from streamsmc.learning.space import Space
 from streamsmc.learning.terms import Pairs
+from streamsmc.math.compiling import callee
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, CompiledModel
 from streamsmc.modeling.errors import ModelError
@@ -21,11 +22,19 @@ from streamsmc.modeling.outline import outline
 from streamsmc.smc.forward import YOUNG
 from streamsmc.smc.selection import least_share
 from streamsmc.smc.state import OBSERVED
+from streamsmc.smc.table import Table, enter
 
 _BLOCK, _OVERLAP = 2000, 300  # a longer series is smoothed in blocks, to bound the clouds held
 _MOST_PAIRS, _FEWEST_DRAWS = 400_000, 32
 _MOST_STATES = 20
 _NO_SUMMARIES = new_summaries(0, 1)
+
+
+@callee
+def _unwatched(
+    table: Table, step: np.ndarray, fresh: bool, key: int, parents: np.ndarray, readings: np.ndarray
+) -> None:
+    """In place of `replicate`, as nobody reads the alarm that it serves."""
 
 
 class ParticleSeries:
@@ -55,8 +64,9 @@ class ParticleSeries:
         self.compiled, self.observation_size = self._filter.compiled, self._filter.observation_size
         self.seed, self.smooths, self.total = seed, smooths, len(steps)
         self.collapses = 0  # in the latest call
+        enter(table := self._filter.forward.table, replicate=_unwatched)
         if not smooths:
-            self._filter.forward.table.settings["least_share"] = least_share(0)
+            table.settings["least_share"] = least_share(0)
 
     def head(self, count: int) -> "ParticleSeries":
         """A cheaper stand-in, for rough work."""

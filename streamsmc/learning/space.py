@@ -37,7 +37,7 @@ class Space:
         self._numbers = np.array(flatten(model), float)
         fields = numeric_fields(model)
         owners = np.array([name for name, value in fields.items() for _ in flatten(value)])
-        self._cells = np.concatenate([np.flatnonzero(owners == name) for name in self.names])
+        self.cells = np.concatenate([np.flatnonzero(owners == name) for name in self.names])
         if self.model(self.start) is None:
             raise ValueError("bounds put the start where the model is not valid; start within them")
 
@@ -78,8 +78,17 @@ class Space:
     def unchecked(self, points: np.ndarray) -> np.ndarray:
         """`parameters` for many points at once, without running the model's `__post_init__`."""
         rows = np.tile(self._numbers, (len(points), 1))
-        rows[:, self._cells] = self.values(points)
+        rows[:, self.cells] = self.values(points)
         return rows
+
+    @property
+    def derives_values(self) -> bool:
+        """Whether `__post_init__` works out numbers of its own, which `unchecked` would miss."""
+        nearby = self.start + self.nudges(self.start)
+        checked = self.parameters(nearby)
+        return checked is not None and not np.allclose(
+            checked, self.unchecked(nearby[None]), 1e-9, 0
+        )
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """For each point, the numbers of the parameters in `names`."""

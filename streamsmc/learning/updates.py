@@ -5,6 +5,7 @@ from itertools import chain, combinations
 
 import numpy as np
 
+from streamsmc.learning.kinds import is_plain
 from streamsmc.learning.series import Series
 from streamsmc.learning.statistics import Statistics
 from streamsmc.learning.terms import Pairs, expected_log_density, expected_scores, terms_of
@@ -76,7 +77,7 @@ class ExpectationMaximization(Gradient):
 
     def __init__(self, series: Series) -> None:
         super().__init__(series)
-        closed = hasattr(self.space.origin, "statistics")
+        closed = hasattr(self.space.origin, "statistics") and is_plain(self.space.origin)
         self.statistics = Statistics(series.compiled, self.space) if closed else None
 
     def improve(self, point: np.ndarray, pairs: Pairs) -> np.ndarray:

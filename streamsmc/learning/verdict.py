@@ -39,12 +39,12 @@ def judge(series: Series, point: np.ndarray) -> Verdict:
             doubtful.append(k)
             continue
         rise, rival = max(tried, key=lambda pair: pair[0])
-        if rise > tolerance and _is_likelier(series, rival, point):
+        if rise > tolerance and is_likelier(series, rival, point):
             doubtful.append(k)
             rivals.append((rise, rival))
     if not rivals and len(point) > 1 and (series.exact or len(point) <= _MOST_COORDINATES):
         _, rival = Direct(series, point)(point)
-        if _is_likelier(series, rival, point):
+        if is_likelier(series, rival, point):
             doubtful += np.flatnonzero(np.abs(rival - point) > space.nudges(point)).tolist()
             rivals.append((0.0, rival))
     better = max(rivals, key=lambda pair: pair[0])[1] if rivals else None
@@ -68,7 +68,7 @@ def _climb(
     return tried
 
 
-def _is_likelier(series: Series, rival: np.ndarray, point: np.ndarray) -> bool:
+def is_likelier(series: Series, rival: np.ndarray, point: np.ndarray) -> bool:
     """With fresh random numbers, since the best of several noisy tries flatters itself."""
     gains = []
     for _ in range(_REPEATS):

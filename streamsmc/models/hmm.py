@@ -17,6 +17,8 @@ class HiddenMarkov:
     `transition_matrix[j][k]` is the probability that regime k follows regime j; one number stands
     for the probability of staying. One number for `stds` serves every regime. The first regime is
     drawn in proportion to `initial_weights`. The model ignores time.
+
+    `method="exact"` runs forward-backward, and `method="map"` gives the likeliest sequence.
     """
 
     means: Any = (0.0, 1.0)

@@ -10,7 +10,8 @@ class Volatility:
     """Each reading is a return of mean zero. The model counts readings, and ignores time.
 
     The log variance keeps the share `persistence` of its distance from `mean` at each step, and
-    takes a shock whose std is `shock`.
+    takes a shock whose std is `shock`. Returns, such as `np.diff(np.log(prices))`, may be in any
+    unit.
     """
 
     mean: float = 0.0

@@ -34,6 +34,18 @@ def conditionally_linear(cls: type[T]) -> type[T]:
     ...         return smc.Normal(x, 30.0 if u == 1 else 1.0)
     >>> smc.smooth(Spiky(), [0.3, -0.5, 25.0, 0.1], seed=1).columns()["spike"].round().tolist()
     [0.0, 0.0, 1.0, 0.0]
+
+    A Gaussian is a `Normal`, a `MultivariateNormal`, a plain number for a component with no noise,
+    or a tuple of these. Its mean must be linear in x plus a constant, and its noise must not depend
+    on x. Both may depend on this step's u, and on `step`, in any way. Every component of a reading
+    needs some noise. The matrices are read off the methods.
+
+    A trial run checks these rules in every regime. It uses one step, whose `index`, `time`, `dt`
+    and inputs are 1, so it cannot see a nonlinearity that appears only at other steps.
+
+    Estimates hold u and then x, which `state_names` and `linear_names` name. The band of x is that
+    of the particles' Gaussian mixture. In paths and simulated states, a regime's component is 1 or
+    0. A regime's filter is exact while every sequence of regimes fits in the cloud.
     """
     require(
         cls,

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import streamsmc as smc
 from tests.engines.vectorized.toys import Walk
-from tests.learning.cases import LocalLevel
+from tests.learning.cases import LocalLevel, maximum
 from tests.oracles import (
     assert_unbiased,
     chain_posterior,
@@ -80,6 +80,13 @@ def test_array_states_and_our_own_laws_agree_with_the_kalman_smoother():
     exact = mean, marginal_stds(joint)
     assert_unbiased([(run.mean, run.std) for run in runs], exact, slack=0.005, ceiling=0.04)
     assert_unbiased([run.log_likelihood for run in runs], fit, slack=0.005, ceiling=0.04)
+
+
+def test_it_is_fitted():
+    ys = smc.simulate(Walk(q=20000), 12, seed=1)[1]
+    found = smc.fit(Walk(), ys, fixed=["r"], particles=300, seed=1).model
+    best = maximum(lambda q: LocalLevel(q, 15000).exact(ys), [20000])
+    assert best - LocalLevel(found.q, 15000).exact(ys) < 0.1
 
 
 def test_check_estimator():
