@@ -5,7 +5,8 @@ import sys
 
 NAMES = ["speed", "overheads", "calibration", "gaussian", "methods", "nbody", "marginalized"]
 NAMES += ["sensor", "learning", "posterior", "speech"]
-NAMES += ["beats", "files", "daemon", "clients", "shards", "capacity", "faults", "soak", "fuzz"]
+NAMES += ["beats", "files", "start", "daemon", "clients"]
+NAMES += ["shards", "capacity", "faults", "soak", "fuzz"]
 
 failed = []
 for name in sys.argv[1:] or NAMES:

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -25,7 +25,7 @@ from streamsmc.daemon.mqtt.connection import connect
 from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats import messages
 
-_PATIENCE = 60  # Seconds to wait for the last estimates.
+_PATIENCE = 60  # Seconds to wait for the last estimates, once all is compiled.
 
 
 @click.command()
@@ -68,6 +68,8 @@ def _compiling(feeds: Sequence[Feed], folder: Path) -> Iterator[None]:
             command = [sys.executable, "-m", "streamsmc", "check", str(path)]
             child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
             stack.callback(stack.enter_context(child).kill)
+            with contextlib.suppress(ProcessLookupError):
+                os.setpriority(os.PRIO_PROCESS, child.pid, 19)  # The first feed comes first.
         yield
 
 
@@ -84,19 +86,23 @@ async def _demo(feeds: Sequence[Feed], count: int, folder: Path) -> None:
     config, stop = validate(Config, table, folder), asyncio.Event()
     async with open_daemon(config) as daemon:
         click.echo(f"Live page: http://{config.http.listen}/\nBroker:    {config.broker.url}")
-        click.echo("Compiling the models, which takes about 20 s the first time.\n")
+        click.echo("The first time, each feed's estimates begin once its model is compiled.\n")
         running = asyncio.create_task(daemon.run(stop))
         try:
-            while daemon.obstacles() and not running.done():
+            while not (daemon.estimating or running.done()):
                 await asyncio.sleep(0.05)
             if not running.done():
-                await _play(config.broker, feeds, count)
+                await _play(
+                    config.broker, feeds, count, lambda: running.done() or not daemon.obstacles()
+                )
         finally:
             stop.set()
             await running
 
 
-async def _play(broker: Broker, feeds: Sequence[Feed], count: int) -> None:
+async def _play(
+    broker: Broker, feeds: Sequence[Feed], count: int, ready: Callable[[], bool]
+) -> None:
     """Publish as sensors would, and listen as any subscriber would."""
     by_stream = {f"demo/{feed.name}": feed for feed in feeds}
 
@@ -118,6 +124,8 @@ async def _play(broker: Broker, feeds: Sequence[Feed], count: int) -> None:
                 [OutgoingMessage(t, f.payload(index, start)) for t, f in by_stream.items()]
             )
             await sensors.drain()
+        while not ready():
+            await asyncio.sleep(0.05)
         deadline = time.monotonic() + _PATIENCE
         while not all(feed.answered(count) for feed in feeds):
             if time.monotonic() > deadline:

@@ -63,7 +63,7 @@ class Daemon:
         share: Share | None,
     ) -> None:
         self._store, self._crashes = store, crashes
-        self._compiled = False
+        self._compiled = self._begun = False  # Every pipeline, and the first.
         self._reload: tuple[Config, list[Pipeline], Share | None] | None = None
         self._reloading, self._reloaded = asyncio.Event(), asyncio.Event()
         self.broker_lives: Callable[[], bool] = lambda: True
@@ -82,6 +82,11 @@ class Daemon:
             self.disk_error,
         ]
         return [text for text in found if text]
+
+    @property
+    def estimating(self) -> bool:
+        """Whether the first pipeline answers readings, while others may still be compiling."""
+        return self._begun and self._link.subscribed
 
     @property
     def disk_error(self) -> str | None:
@@ -138,6 +143,8 @@ class Daemon:
         metrics.configure(pipelines)
         self._pipelines = pipelines
         self._scheduler = scheduler = Scheduler(config, store, link.outbox, metrics, self._crashes)
+        for pipeline in pipelines:
+            scheduler.hold(pipeline)
         decoder = Decoder(config, pipelines, store, metrics, share.takes if share else None)
         self._intake = Intake(config, link, decoder, store, scheduler, metrics)
         self._desk = Desk(config, store, link, decoder, self._intake, scheduler)
@@ -170,15 +177,21 @@ class Daemon:
         say = log.debug if self._compiled else log.info
         say("compiling the models; this is slow only the first time")
         warnings.simplefilter("ignore", AccuracyWarning)  # The log names the stream instead.
-        for each in self._pipelines:
-            await in_background(each.compile)
-        _tune_interpreter()
-        self._compiled = True
-        say("the models are compiled")
-        await self._scheduler.run()
+        running = asyncio.create_task(self._scheduler.run())
+        try:
+            for each in self._pipelines:
+                await in_background(each.compile)
+                self._scheduler.admit(each)
+                self._begun = True
+            _tune_interpreter()
+            self._compiled = True
+            say("the models are compiled")
+            await running
+        finally:
+            running.cancel()
 
     async def _wind_down(self) -> None:
-        if self._compiled:
+        if self._begun:
             await _until(self._settled, _FINISH_SECONDS)
             self._scheduler.close()
             await _until(self._settled, _SAVE_SECONDS)

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from streamsmc import Smoother
+from streamsmc.daemon.pipelines.base import Pipeline
 from streamsmc.daemon.pipelines.readings import processor
 from streamsmc.models import Level as Level
 
@@ -29,5 +30,12 @@ def misbehaving(advance, place):
     return wrapped
 
 
+def compile_slowly(pipeline, compile_=Pipeline.compile):
+    while pipeline.name == "uncompiled" and not Path("resume").exists():
+        time.sleep(0.02)
+    compile_(pipeline)
+
+
+Pipeline.compile = compile_slowly
 Smoother.advance = misbehaving(Smoother.advance, 1)
 processor.advance_all = misbehaving(processor.advance_all, 3)

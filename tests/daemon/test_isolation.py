@@ -81,6 +81,22 @@ def test_streams_that_share_a_turn_with_a_stuck_one_go_on_without_it(
     expect(client, "out/slow/smoothed", library(times, [1003, *values[1:]]))
 
 
+def test_a_pipeline_answers_while_the_next_compiles(broker, client, daemons, tmp_path):
+    daemon = daemons(broker.url, FAULTY)
+    pipelines = daemon.config["pipelines"]
+    pipelines["uncompiled"] = pipelines["main"] | {"subscribe": "later/+"}
+    daemon.launch(cwd=tmp_path)
+    wait_until(lambda: daemon.get("/readyz") == (503, "compiling the models\n"))
+    times, values = series(12)
+    for payload in payloads(times, values):
+        client.publish("later/b", payload)
+        client.publish("in/a", payload)
+    expect(client, "out/a/smoothed", library(times, values))
+    assert not client.on("out/b/filtered")
+    (tmp_path / "resume").touch()
+    expect(client, "out/b/smoothed", library(times, values))
+
+
 def test_a_model_that_never_returns_does_not_hold_up_shutdown(broker, client, daemons, tmp_path):
     daemon = daemons(broker.url, FAULTY).start(cwd=tmp_path)
     client.publish("in/slow", STALLS)

@@ -17,7 +17,7 @@ from streamsmc.daemon.journal.store import Changes, Saved, Store
 from streamsmc.daemon.logs import log
 from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt.outbox import Outbox
-from streamsmc.daemon.pipelines.base import Processor, Stream
+from streamsmc.daemon.pipelines.base import Pipeline, Processor, Stream
 from streamsmc.daemon.scheduling.crashes import CrashLog
 from streamsmc.daemon.scheduling.residency import Residency
 from streamsmc.daemon.scheduling.turns import TURN_SECONDS, Job, Runner, Turn
@@ -82,6 +82,7 @@ class Scheduler:
         self._slots: dict[Stream, _Slot] = {}
         self._shared_lanes: dict[Processor, _Lane] = defaultdict(_Lane)
         self._lanes: deque[_Lane] = deque()  # Those in which streams wait.
+        self._held: dict[Pipeline, list[_Slot]] = {}  # Streams that wait for the compiler.
         self._deadlines: dict[Stream, float] = {}
         self._unsaved = Changes()
         self._closing = False
@@ -118,6 +119,15 @@ class Scheduler:
                 await asyncio.sleep(_TICK_SECONDS)
         finally:
             self._workers.stop()
+
+    def hold(self, pipeline: Pipeline) -> None:
+        """Its streams get no turn until it is admitted."""
+        self._held[pipeline] = []
+
+    def admit(self, pipeline: Pipeline) -> None:
+        for slot in self._held.pop(pipeline):
+            self._wake(slot)
+        self.dispatch()
 
     def resume(self, stream: Stream, saved: Saved) -> None:
         slot = _Slot(stream, saved.published, saved.last, saved.last, saved.backlog)
@@ -307,6 +317,8 @@ class Scheduler:
 
     def _wake(self, slot: _Slot) -> None:
         processor, slot.busy = slot.stream.processor, True
+        if self._held and processor.pipeline in self._held:
+            return self._held[processor.pipeline].append(slot)
         if slot.own_lane is None and (slot.done < slot.inherited or not processor.batches):
             slot.own_lane = _Lane()
         lane = slot.own_lane or self._shared_lanes[processor]
