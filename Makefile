@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
+# The tests start hundreds of processes, and each would parse Numba and SciPy anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo quick test lint benchmarks
 
 demo: $(VENV)/.installed
