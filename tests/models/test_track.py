@@ -104,6 +104,12 @@ def test_a_garbage_fix_is_dropped(garbage, at):
     assert errors(filtered.mean, places)[4:].max() < 25
 
 
+def test_a_first_fix_that_is_repeated_exactly_is_believed():
+    for found in follow(np.tile([48.20511, 11.41873], (30, 1)), 3 * np.arange(30.0)):
+        assert found.reliable.all() and not found.erased.any()
+        assert found.std[5:, 0].max() < 10 / DEGREE
+
+
 @pytest.mark.parametrize(("pace", "longest"), [(1, 3), (30, 8)])
 def test_a_parked_phone_stays_parked_and_then_leaves(pace, longest):
     rng, wander = np.random.default_rng(pace), np.zeros((560, 2))

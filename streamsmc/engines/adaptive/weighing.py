@@ -29,6 +29,7 @@ DEGREES = 4.0  # of freedom of a lively motion's errors
 _FOLDS = 8.0  # how many factors of e the size of an event may span
 _DROPOUT = 6  # equal readings that a counter may drop for, before a reset is the likelier
 _RESET = 3e-5  # a counter's chance of one
+_STUCK_FIRST = 0.001  # that a wrong first reading comes again; a repeat more likely means rest
 _TINY = 1e-300
 
 
@@ -135,7 +136,8 @@ def _exact_fault(settings: Any, memory: Any, i: int, surprise: Surprise, code: f
     remote = memory.motions[i] == UNKNOWN or excursions.is_remote(memory, surprise.size)
     chance, repeats = code if surprise.far and remote else 0.0, memory.survey.repeats
     if i >= MOTIONS and repeats and (surprise.far or surprise.falls):
-        return max(chance, 0.8 if surprise.falls and repeats < _DROPOUT else settings.stuck)
+        stuck = _STUCK_FIRST if memory.motions[i] == UNKNOWN else settings.stuck
+        return max(chance, 0.8 if surprise.falls and repeats < _DROPOUT else stuck)
     return chance
 
 
