@@ -186,6 +186,13 @@ def test_a_position_hides_no_reading_and_only_a_fix_is_a_track():
     assert 'device_class = "wind_direction"' in text
 
 
+def test_the_kinds_of_message_of_one_phone_are_no_devices():
+    fix = {"lat": 48.1, "lon": 11.1}
+    kinds = [("owntracks/a/b", fix | {"_type": kind}) for kind in ("waypoint", "location") * 9]
+    (found,) = pipelines(*kinds).values()
+    assert found["where"] == {"_type": "location"} and "key" not in found
+
+
 def test_clocks_and_senders_are_told_from_readings(monkeypatch):
     monkeypatch.setenv("TZ", "UTC")
     local = f"{datetime.fromtimestamp(NOW, UTC) + timedelta(hours=5.5, seconds=-3):%FT%T}"

@@ -133,6 +133,8 @@ class Survey:
             keys["where"] = {"_type": "location"}
         found = self._without_readings(topic)
         found.keys |= keys
+        if "where" in keys and found.keys.get("key") == ["_type"]:
+            del found.keys["key"]
         return found
 
     def _of_readings(self, topic: str) -> Pipeline | None:
