@@ -25,7 +25,14 @@ from streamsmc.modeling.continuous import (
     Uniform,
 )
 from streamsmc.modeling.definition import Step, distribution, model
-from streamsmc.modeling.derived import Beta, Binomial, LogNormal, NegativeBinomial, WrappedNormal
+from streamsmc.modeling.derived import (
+    Beta,
+    Binomial,
+    LogNormal,
+    NegativeBinomial,
+    VonMises,
+    WrappedNormal,
+)
 from streamsmc.modeling.discrete import Bernoulli, Categorical, Poisson
 from streamsmc.modeling.errors import ModelError
 from streamsmc.modeling.multivariate import MultivariateNormal
@@ -59,6 +66,7 @@ __all__ = [
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "VonMises",
     "WrappedNormal",
     "check_estimator",
     "conditionally_linear",

@@ -40,6 +40,7 @@ def check_law(law: Any) -> None:
 
 
 _NEVER_NEGATIVE = {"std", "scale", "df", "rate", "shape", "probability", "probabilities"}
+_NEVER_NEGATIVE |= {"concentration"}
 _LAWS = {"law", "laws", "target", "clutter"}
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.math import cos, exp, lgamma, log, log1p, pi
+from streamsmc.math import cos, exp, lgamma, log, log1p, pi, sin, sqrt
 from streamsmc.math.bits import where
 from streamsmc.math.compiling import inline
 from streamsmc.modeling.continuous import Gamma, Normal, times_log
@@ -80,6 +80,36 @@ class WrappedNormal:
 
 
 @distribution
+class VonMises:
+    """An angle in radians, whose density is proportional to exp(concentration cos(value - mean)).
+
+    Draws lie within pi of 0, and a value may be on any turn.
+    """
+
+    mean: float
+    concentration: float
+
+    def draw(self, rng: Any) -> float:
+        """By rejection under a flat density, or a Gaussian, as sin(gap / 2) >= gap / pi."""
+        while True:
+            if self.concentration < 1:
+                gap, log_bound = pi * (2 * rng.uniform() - 1), 0.0
+            else:
+                z = rng.normal()
+                gap, log_bound = z * pi / (2 * sqrt(self.concentration)), -z * z / 2
+            level = log_bound + log(rng.uniform())
+            if not (abs(gap) > pi or level > -2 * self.concentration * sin(gap / 2) ** 2):
+                return _wrapped(self.mean + gap)
+
+    def log_density(self, value: float) -> float:
+        fall = 2 * self.concentration * sin((value - self.mean) / 2) ** 2
+        return -fall - log(2 * pi * _scaled_bessel(self.concentration))
+
+    def mode(self) -> float:
+        return _wrapped(self.mean)
+
+
+@distribution
 class Binomial:
     """The successes in `count` trials, each with this probability."""
 
@@ -134,6 +164,18 @@ class NegativeBinomial:
 @inline
 def _wrapped(angle: float) -> float:
     return angle - 2 * pi * np.floor(angle / (2 * pi) + 0.5)
+
+
+@inline
+def _scaled_bessel(x: float) -> float:
+    """exp(-x) I0(x), by its power series or, for large x, its asymptotic one (DLMF 10.40.1)."""
+    term = total = 1.0
+    for k in range(1, 40):
+        term *= (x / (2 * k)) ** 2 if x < 20 else (2 * k - 1) ** 2 / (8 * k * x)
+        total += term
+        if term < 1e-14 * total:
+            break
+    return total * exp(-x) if x < 20 else total / sqrt(2 * pi * x)
 
 
 @inline

@@ -47,6 +47,7 @@ def anywhere(self):
         ({}, (TURN, -np.pi)),
         ({"transition": lambda self, x, step: smc.Normal((x + 5) % 360, 1.0)}, (360, 0)),
         ({"transition": lambda self, x, step, rng: short(x + rng.normal())}, (TURN, -np.pi)),
+        ({"transition": lambda self, x, step: smc.VonMises(0.0, 5.0)}, (TURN, -np.pi)),
         ({"transition": wrapped_once}, (TURN, -np.pi)),
         ({"transition": unwrapped, "initial": anywhere}, (TURN, 0)),
         ({"transition": unwrapped, "state_periods": {"x": 24}}, (24, 0)),

@@ -101,6 +101,16 @@ def test_a_wrapped_normal_is_the_sum_over_its_turns(std):
     assert abs(np.exp(1j * draws).mean() - np.exp(3j - std**2 / 2)) < 5 / COUNT**0.5
 
 
+@pytest.mark.parametrize("concentration", [1e-9, 0.9, 1.0, 19.9, 20.0, 1e6])
+def test_von_mises(concentration):
+    compiled, draws = sample(smc.VonMises(3.0, concentration))
+    points, reference = np.linspace(-9, 9, 50)[None], stats.vonmises(concentration)
+    found = compiled.log_density("transition", STEP, points, points)
+    np.testing.assert_allclose(found, reference.logpdf(points[0] - 3), rtol=1e-10)
+    assert np.abs(draws).max() <= np.pi
+    assert stats.kstest(np.angle(np.exp(1j * (draws[0] - 3))), reference.cdf).pvalue > 1e-4
+
+
 MEAN, COV = np.array([1.0, -2, 0]), np.array([[2, 0.9, -0.3], [0.9, 1, 0.2], [-0.3, 0.2, 3]])
 
 
