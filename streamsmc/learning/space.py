@@ -12,7 +12,8 @@ from streamsmc.learning.coordinates import MOST_ODDS
 from streamsmc.learning.domains import coordinates_for, names_read
 from streamsmc.learning.kinds import inner_prefix
 from streamsmc.learning.trials import REFUSALS
-from streamsmc.modeling.records import flatten, numeric_fields
+from streamsmc.modeling.outline import with_indices
+from streamsmc.modeling.records import flatten, numbers_of, numeric_fields
 from streamsmc.modeling.tables import Table, as_table
 
 _INSIDE = 4.0  # how far from the middle, in log odds, a start on or beyond a bound is put
@@ -22,7 +23,8 @@ class Space:
     def __init__(self, model: Any, fixed: Any = (), free: Any = (), bounds: Any = None) -> None:
         self.origin = model
         bounds = _intervals(model, bounds)
-        self.names = _choose(model, _named(model, "fixed", fixed), _named(model, "free", free))
+        fixed, free = _named(model, "fixed", fixed), _named(model, "free", free)
+        self.names = _choose(with_indices(model), fixed, free)
         everywhere = (-np.inf, np.inf)
         find = coordinates_for if _hashable(model) else coordinates_for.__wrapped__
         self._parts = [find(model, n, *bounds.get(n, everywhere)) for n in self.names]
@@ -34,7 +36,7 @@ class Space:
         self._own = self.encode({})
         self.start = self.clip(np.nan_to_num(self._own, posinf=_INSIDE, neginf=-_INSIDE))
 
-        self._numbers = np.array(flatten(model), float)
+        self._numbers = numbers_of(model)
         fields = numeric_fields(model)
         owners = np.array([name for name, value in fields.items() for _ in flatten(value)])
         self.cells = np.concatenate([np.flatnonzero(owners == name) for name in self.names])
@@ -73,7 +75,7 @@ class Space:
     def parameters(self, point: np.ndarray) -> np.ndarray | None:
         """The array that the compiled loops read, or None as for `model`."""
         model = self.model(point)
-        return None if model is None else np.array(flatten(model), float)
+        return None if model is None else numbers_of(model)
 
     def unchecked(self, points: np.ndarray) -> np.ndarray:
         """`parameters` for many points at once, without running the model's `__post_init__`."""

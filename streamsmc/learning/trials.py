@@ -12,6 +12,7 @@ from streamsmc.modeling.checks import check_law
 from streamsmc.modeling.definition import Step
 from streamsmc.modeling.discrete import Bernoulli, Categorical
 from streamsmc.modeling.laws import draw, log_density
+from streamsmc.modeling.outline import with_indices
 from streamsmc.modeling.records import flatten, is_record
 from streamsmc.modeling.simulators import PlainGenerator, Simulation, law_at
 from streamsmc.modeling.trial import names_of, trial_step
@@ -90,7 +91,7 @@ class _Watchful(PlainGenerator):
 
 
 def _as_plain(model: Any) -> Any:
-    return _Layers(model, prefix) if (prefix := inner_prefix(model)) else model
+    return _Layers(model, prefix) if (prefix := inner_prefix(model)) else with_indices(model)
 
 
 def _effect(model: Any, places: list[tuple[Any, Step]]) -> list[float] | None:

@@ -14,7 +14,7 @@ from streamsmc.modeling.errors import ModelError, mistake
 from streamsmc.modeling.kernels import LOOPS, Parts, compile_loop, run
 from streamsmc.modeling.laws import log_density, state_log_density
 from streamsmc.modeling.outline import Outline, outline
-from streamsmc.modeling.records import Block, flatten, has_arrays, type_of, zeros_like
+from streamsmc.modeling.records import Block, flatten, has_arrays, numbers_of, type_of, zeros_like
 from streamsmc.modeling.roles import ROLES
 from streamsmc.modeling.simulators import SIMULATED, Simulation
 from streamsmc.modeling.tables import views
@@ -37,7 +37,7 @@ class Compiled:
 
     def __init__(self, model: Any, trial: Callable[[Any], Any]) -> None:
         self.model, self.kind = model, type_of(model)
-        self.parameters = np.array(flatten(model), float)
+        self.parameters = numbers_of(model)
         key = (type(self), self.kind, self.digest, repr(model))
         if (known := _OUTLINES.get(key)) is None:
             self.outline = trial(model)

@@ -103,7 +103,22 @@ def with_parameters(cls: type[T]) -> type[T]:
         check(self)
 
     cls.__post_init__ = convert  # type: ignore[attr-defined]
+    if not vars(cls).keys() & {"__eq__", "__hash__"}:  # a dataclass's own fail on a large table
+        cls.__eq__, cls.__hash__ = _equal, _hash  # type: ignore[assignment, method-assign]
     return dataclasses.dataclass(frozen=True)(cls)
+
+
+def _equal(model: Any, other: Any) -> bool:
+    return _values(model) == _values(other) if type(other) is type(model) else NotImplemented
+
+
+def _hash(model: Any) -> int:
+    return hash(_values(model))
+
+
+def _values(model: Any) -> tuple:
+    values = (getattr(model, field.name) for field in dataclasses.fields(model) if field.compare)
+    return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
 
 
 def _parameter(field: dataclasses.Field, value: Any) -> Any:

@@ -67,6 +67,8 @@ def from_compiler(method: Callable, error: Any) -> ModelError:
     elif call := re.search(r"No implementation of function.*\s+>>> (.*)", cause):
         specific = re.search(r"raised a specific error:\s+TypingError: (.*)", cause)
         reason = specific[1] if specific else f"{call[1]} is not available in a model"
+    if "keyword argument 'axis'" in reason:
+        reason = "this takes no axis here, but np.mean(matrix, axis=1) and its like do"
     reason = re.sub(r"\[[\da-f]{16}\]", "", reason)  # the digest in a record type's name
     reason = re.sub(r"\.? Raised from .*", "", reason)
     problem = f"cannot be compiled: {reason}; {_PLAIN_PYTHON}"

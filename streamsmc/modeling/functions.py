@@ -14,6 +14,7 @@ from numba.extending import overload
 from streamsmc.math import atan2, cos, exp, expm1, log, log1p, sin, tanh
 from streamsmc.math.cache import digest, source_stamp
 from streamsmc.math.compiling import INLINE_OPTIONS
+from streamsmc.modeling.array_syntax import allow_lists
 
 _OURS = {"exp": exp, "expm1": expm1, "log": log, "log1p": log1p}
 _OURS |= {"sin": sin, "cos": cos, "tanh": tanh, "atan2": atan2}
@@ -43,6 +44,7 @@ class _Copier:
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         copy.__qualname__, copy.__kwdefaults__ = function.__qualname__, function.__kwdefaults__
         self.copies[function] = copy
+        allow_lists(copy)
         for name in names & scope.keys():
             scope[name] = self.convert(scope[name], names)
         for cell in cells:

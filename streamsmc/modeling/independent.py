@@ -94,7 +94,7 @@ def length(law: Any) -> int:
     shapes = {array.shape for array in _arrays(law)}
     if len(shapes) > 1 or len(next(iter(shapes))) != 1:
         found = " and ".join(map(str, sorted(shapes)))
-        wanted = "they must have one axis, of one length"
+        wanted = "they must have one axis, of one length, as ravel() gives"
         raise ModelError(f"{type(law).__name__} has arrays of the shape {found}; {wanted}")
     require_few(count := shapes.pop()[0])
     return count

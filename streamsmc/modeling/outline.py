@@ -1,6 +1,7 @@
 """The shapes of an `@smc.model`, from a trial run."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,7 +16,7 @@ from streamsmc.modeling.laws import leaves
 from streamsmc.modeling.records import flatten, is_record
 from streamsmc.modeling.roles import ROLES
 from streamsmc.modeling.simulators import Simulation, law_at, simulation
-from streamsmc.modeling.tables import has_large_table, views
+from streamsmc.modeling.tables import Table, has_large_table, views
 from streamsmc.modeling.trial import (
     Trial,
     as_numpy,
@@ -82,6 +83,18 @@ def outline(model: Any) -> Outline:
             break
     if found is None:
         raise failure from None
+    return found
+
+
+def with_indices(model: Any) -> Any:
+    """The model; or, if it indexes by a table, a copy whose tables of whole numbers are arrays."""
+    whole = [n for n, v in vars(model).items() if isinstance(v, Table) and v.given_as.kind != "f"]
+    if not whole or hasattr(model, "_engine"):
+        return model
+    subject, found = outline(model).subject, copy(model)
+    for name in whole:
+        if np.asarray(table := getattr(subject, name)).dtype.kind != "f":
+            vars(found)[name] = table
     return found
 
 

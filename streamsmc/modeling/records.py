@@ -204,6 +204,13 @@ def flatten(value: Any) -> list[Any]:
     return value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
 
 
+def numbers_of(value: Any) -> np.ndarray:
+    """`flatten` as an array of floats, without making a list of a large table."""
+    if is_record(value):
+        return np.concatenate([[], *map(numbers_of, numeric_fields(value).values())])
+    return np.asarray(value if isinstance(value, np.ndarray) else flatten(value), float).ravel()
+
+
 def shaped_like(example: Any, numbers: Iterable[Any]) -> Any:
     """The inverse of `flatten`: the numbers in tuples and arrays like the example's."""
     rest = iter(numbers)

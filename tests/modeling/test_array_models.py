@@ -1,12 +1,16 @@
 """States, readings and parameters that are NumPy arrays."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import streamsmc as smc
+from streamsmc.learning.space import Space
 from streamsmc.modeling import compiled
 from streamsmc.modeling.compiled import CompiledModel
+from streamsmc.modeling.definition import Step
 from streamsmc.modeling.outline import outline
 from tests.oracles import gaussian_posterior, marginal_stds
 
@@ -44,6 +48,12 @@ def test_a_linear_model_in_arrays_has_its_exact_answer(method, tolerance):
     np.testing.assert_allclose(found.mean, mean, atol=tolerance / 2)
     np.testing.assert_allclose(found.std, marginal_stds(cov), rtol=tolerance / 2)
     assert found.log_likelihood == pytest.approx(evidence, abs=tolerance)
+
+
+def test_a_table_of_indices_is_not_learned():
+    space = Space(Chain())
+    assert space.names == ["matrix", "cov"]
+    assert len(space) == 9 + 6  # the trials ran, and found that cov is symmetric
 
 
 @smc.model
@@ -95,6 +105,7 @@ def test_a_large_table_is_data():
     loaded, other = len(compiled._LOADED), Lookup(-Lookup().table)
     assert CompiledModel(other).fields("transition", STEP, places)[0].tolist() == [-1, -39_801]
     assert len(compiled._LOADED) == loaded
+    assert len({Lookup(), Lookup(), other}) == 2
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
@@ -104,13 +115,12 @@ def test_an_index_beyond_a_table_is_an_error():
 
 
 def test_a_snapshot_knows_a_large_table_by_its_checksum():
-    data = smc.Smoother(Lookup(), lag=1, particles=10, method="backward").snapshot()
+    smoother = partial(smc.Smoother, lag=1, particles=10, method="backward")
+    data = smoother(Lookup()).snapshot()
     assert len(data) < 5000
-    smc.Smoother(Lookup(), lag=1, particles=10, method="backward").restore(data)
+    smoother(Lookup()).restore(data)
     with pytest.raises(ValueError, match=r"parameter table = 'a table of the shape \(200, 200\)"):
-        smc.Smoother(Lookup(Lookup().table + 1), lag=1, particles=10, method="backward").restore(
-            data
-        )
+        smoother(Lookup(Lookup().table + 1)).restore(data)
 
 
 @smc.model
@@ -140,6 +150,37 @@ def test_small_tables_take_array_expressions_and_any_law_takes_arrays():
 def test_an_array_that_changes_its_length_is_an_error():
     with pytest.raises(smc.ModelError, match="length"):
         CompiledModel(Beacons()).log_density("observation", STEP, np.array([[6.0]]), np.ones(2))
+
+
+@smc.model
+class Everyday:
+    anchors: np.ndarray = np.array([[0.0, 1.0], [4.0, 3.0], [2.0, 7.0]])
+
+    def initial(self):
+        return smc.Normal(np.zeros(2), 1.0)
+
+    def transition(self, x, step):
+        return smc.Normal(np.array([[1, step.dt], [0, 1]]) @ x[[1, 0]], 1.0)
+
+    def observation(self, x, step):
+        gaps = self.anchors - x
+        return smc.Normal(np.concatenate([np.linalg.norm(gaps, axis=1), np.max(gaps, axis=0)]), 1.0)
+
+
+@pytest.mark.parametrize("role", ["transition", "observation"])
+def test_lists_and_axes_compile_to_what_numpy_gives(role):
+    x, step = np.array([0.5, -2.0]), np.array([1, 1, 0.25, *[0] * 5])
+    found = CompiledModel(Everyday()).fields(role, step, x[:, None])[::2, 0]
+    np.testing.assert_allclose(found, getattr(Everyday(), role)(x, Step(1, 1, 0.25, ())).mean)
+
+
+def test_an_axis_that_cannot_be_compiled_has_advice():
+    def transition(self, x, step):
+        return smc.Normal(self.anchors.mean(axis=0), 1.0)
+
+    model = CompiledModel(smc.model(type("Faulty", (Everyday,), {"transition": transition}))())
+    with pytest.raises(smc.ModelError, match=r"np\.mean\(matrix, axis=1\)"):
+        model.address("fields", "transition")
 
 
 def test_a_model_of_tuples_keeps_its_small_tables_as_tuples():
