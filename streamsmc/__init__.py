@@ -5,6 +5,7 @@ from streamsmc.api import Smoother, smooth
 from streamsmc.checks import check_estimator
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.reliability import AccuracyWarning
+from streamsmc.engines.coupled.definition import multirate_model
 from streamsmc.engines.marginalized.definition import conditionally_linear
 from streamsmc.engines.multirate.definition import Multirate
 from streamsmc.engines.particle.simulation import simulate
@@ -76,6 +77,7 @@ __all__ = [
     "math",
     "model",
     "models",
+    "multirate_model",
     "posterior",
     "simulate",
     "smooth",

@@ -49,7 +49,9 @@ def restrict(options: Options, engine: str) -> Options:
     return options
 
 
-def require_density(model: Any, outline: Outline, options: Options) -> None:
+def require_density(
+    model: Any, outline: Outline, options: Options, role: str = "transition"
+) -> None:
     """Only the genealogy can go back through a transition with no noise. Lag 0 never goes back."""
     goes_back = options.capacity > 2 or options.method.startswith("map")
     if goes_back and options.method != "genealogy" and not outline.has_transition_density:
@@ -57,7 +59,7 @@ def require_density(model: Any, outline: Outline, options: Options) -> None:
         if outline.is_simulated:
             cause, cure = "takes rng", "leave the method to its default"
         raise mistake(
-            model.transition,
+            getattr(model, role),
             f"{cause}, so method {options.method!r} has no density to work with; {cure}, or use "
             'method="genealogy"',
         )

@@ -45,6 +45,16 @@ class TVAR:
     >>> smc.smooth(model, ys, seed=1).names
     ('signal', 'parcor1', 'parcor2', 'excitation')
 
+    Estimates hold `noise` too if that varies. Rates are per reading, whatever `every` is.
+
+    - Particles are rounded up to a multiple of 16. With few, the smoothed band of the coefficients
+      runs a little narrow. The signal's band is that of a Gaussian.
+    - `paths` join from block to block, at the cost of a filter for each over `lag + block`
+      readings. One whose parameters the readings have since ruled out starts afresh.
+    - Arithmetic is float32. A reading over 1e12 times `noise` is left out, as a collapse.
+    - With "stable", only the control points are sure to be stable, and the "map" methods leave out
+      the walk's normaliser. Partial correlations are stable between the points too.
+
     Args:
         form: what takes a random walk: "walk", the AR coefficients; "stable", the same, kept
             stable; "parcor", the partial correlations, kept within (-1, 1).

@@ -15,6 +15,7 @@ import numpy as np
 import streamsmc as smc
 from streamsmc import models
 from streamsmc.audio import Beats, BeatTracker, Denoiser, OnsetBeatTracker
+from tests.engines.coupled.toys import Chase
 from tests.engines.marginalized.switching import Switching
 from tests.engines.variable_rate.toys import Ramps, Shifts
 from tests.engines.vectorized.toys import Walk
@@ -212,6 +213,7 @@ CASES = {
     "manoeuvre": Stream(models.Manoeuvre(), _MORE, ROAD / 10, columns=("x", "y")),
     "multirate": Stream(smc.Multirate(models.Level(), 3), {"paths": 2}),
     "multirate-spline": Stream(smc.Multirate(_LEVEL, 4, "spline"), _MORE, SWELL, 22),
+    "coupled": Stream(Chase(), _MORE | {"paths": 2}, 2 * WAVE, 22),
     "tvar": Stream(models.TVAR(order=2), {"paths": 2}, WAVE / 10),
     "tvar-map": Stream(models.TVAR(order=2), {"method": "map"}, WAVE / 10),
     "curve": Stream(models.Curve()),
