@@ -34,6 +34,11 @@ HONOURED: dict[str, dict[str, Any]] = {
     "a multirate model": {"method": _SAMPLING},
     "the tvar model": {"method": ("backward", "genealogy", "map", "map-reverse")} | _SYSTEMATIC,
     "a variable-rate model": {"method": ("backward", "genealogy"), "moves": _ANY},
+    "a variable-rate model with neighbours": {
+        "method": ("genealogy",),
+        "moves": _ANY,
+        "paths": (0,),
+    },
 }
 
 

@@ -17,6 +17,7 @@ from streamsmc import models
 from streamsmc.audio import Beats, BeatTracker, Denoiser, OnsetBeatTracker
 from tests.engines.coupled.toys import Chase
 from tests.engines.marginalized.switching import Switching
+from tests.engines.neighbourhood.toys import Flowing
 from tests.engines.variable_rate.toys import Ramps, Shifts
 from tests.engines.vectorized.toys import Walk
 from tests.stored.files import with_other_seed
@@ -219,6 +220,7 @@ CASES = {
     "curve": Stream(models.Curve()),
     "shifts": Stream(Shifts(), {"lag": 2, "particles": 8}, count=4),
     "ramps": Stream(Ramps(), _MORE | {"moves": 3, "paths": 2}),
+    "neighbours": Stream(Flowing(), _MORE | {"moves": 2}),
     "em": _learner("em"),
     "gradient": _learner("gradient"),
     "liu-west": _learner("liu-west"),

@@ -93,12 +93,12 @@ class CompiledKnots(Compiled):
         calls = _CALLS | (_CURVED if hasattr(cls, "between") else _LEVEL)
         model, step, segment, value = map(loader, kinds)
         parts = Parts(model, step, segment, calls[role], value, calls["initial"], value)
-        built = _readings(parts, self.step_size) if name == "readings" else LOOPS[name](parts)
+        built = over_readings(parts, self.step_size) if name == "readings" else LOOPS[name](parts)
         method, label = getattr(cls, role, cls.observation), f"knots.{role}.{name}"
         return compile_loop(built, self.kind, method, label=label, built_in=__file__, variant=kinds)
 
 
-def _readings(parts: Parts, step_size: int) -> Callable:
+def over_readings(parts: Parts, step_size: int) -> Callable:
     """out[i] is the log likelihood of the i-th of the steps in `rows`, given one segment."""
     load_model, load_step, load_segment, law, *_ = parts
 

@@ -20,7 +20,8 @@ class Knots(NamedTuple):
 def find_knots(estimates: Estimates, *, within: int = 9, probability: float = 0.5) -> Knots:
     """The knots of a variable-rate model that can be placed `within` so many readings.
 
-    A knot's `probability` is the expected number in that span, up to 1.
+    A knot's `probability` is the expected number in that span, up to 1. Only those with at least
+    the `probability` given are listed.
     """
     if "knot" not in estimates.names:
         raise ValueError("estimates has no component 'knot'; it must be of a variable-rate model")
