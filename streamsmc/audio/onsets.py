@@ -139,15 +139,21 @@ def _describe(
 
 @kernel
 def _after_pause(level: float, memory: _Memory) -> bool:
-    """Whether this level stands far above a pause, which may be silence or noise."""
+    """Whether this level stands far above a pause, which may be silence or noise.
+
+    A slight rise needs a longer and steady pause, or a loud beat after a held chord would pass.
+    """
     count = memory.heard[0]
     if count < _PAUSE_FRAMES:
         return False
-    loudest = mean = _QUIET
-    for back in range(_ATTACK_FRAMES, _PAUSE_FRAMES):
+    span = min(count, _LEVEL_FRAMES) - _ATTACK_FRAMES
+    lately = loudest = mean = _QUIET
+    for back in range(_ATTACK_FRAMES, _ATTACK_FRAMES + span):
         earlier = memory.levels[(count - back) % _LEVEL_FRAMES]
-        loudest, mean = max(loudest, earlier), mean + earlier / (_PAUSE_FRAMES - _ATTACK_FRAMES)
-    return level > loudest * (_ENTRANCE if loudest < _STEADY * mean else _SUDDEN_ENTRANCE)
+        loudest, mean = max(loudest, earlier), mean + earlier / span
+        lately = loudest if back < _PAUSE_FRAMES else lately
+    steady = loudest < _STEADY * mean
+    return level > lately * (_ENTRANCE if steady else _SUDDEN_ENTRANCE)
 
 
 @kernel
