@@ -21,9 +21,9 @@ SLOWEST, FASTEST = 55, 214  # beats a minute
 
 _BAND = BeatStrength()
 _SOLOIST = BeatStrength(
-    rubato=0.06, jitter=0.008, accent=2.0, noise=1.15, usual_period=0.48, pull=1.3, haste=0.0
+    rubato=0.06, jitter=0.008, noise=1.15, trust=2.5, usual_period=0.48, pull=1.3
 )
-_AUDIO_GATE = Gate(patience=2.0, subdivision=1.0, opens=0.45, closes=0.22)
+_AUDIO_GATE = Gate(patience=2.0, subdivision=1.0, opens=0.5, closes=0.22)
 _EVENT_GATE = Gate(patience=2.5, subdivision=0.4)
 _BLOCK_SECONDS = 2  # of a long call, so that memory does not depend on its length
 

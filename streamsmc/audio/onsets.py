@@ -27,6 +27,8 @@ PAUSE = 1.5  # seconds of quiet, which is longer than the slowest beat
 _BANDS, _LOWEST, _HIGHEST = 64, 20.0, 8000.0  # evenly spaced in mels
 _GROUPS = np.array([0, 3, 8, 16, 28, 44, _BANDS])  # each is standardised apart: bass to cymbals
 _GROUP_WEIGHTS = np.array([2.0, 2.0, 1.0, 1.0, 0.7, 1.3])
+_PUNCH_WEIGHT = 4.0
+_CARRIED = 1 / 3  # of a frame's strength into the next, since players are not exact
 # Plain windows, so that a loud song is quite forgotten a few seconds into a quiet one.
 _LEVEL_FRAMES, _MEMORY_FRAMES = 250, 400
 _PAUSE_FRAMES, _ATTACK_FRAMES = round(PAUSE * FRAME_RATE), 20
@@ -44,7 +46,8 @@ class _Memory(NamedTuple):
     colour: np.ndarray  # each band's usual share of the level
     levels: np.ndarray
     fluxes: np.ndarray
-    history: np.ndarray
+    strength: np.ndarray  # of the last frame, before it was standardised
+    history: np.ndarray  # of each group, and of the punch, the strength and the plain flux
     peaks: np.ndarray
     likeness: np.ndarray
     heard: np.ndarray  # frames since the start or the last pause
@@ -73,7 +76,8 @@ class OnsetDetector:
             colour=np.ones(_BANDS),
             levels=np.zeros(_LEVEL_FRAMES),
             fluxes=np.zeros(3),
-            history=np.zeros((len(_GROUP_WEIGHTS) + 2, _MEMORY_FRAMES)),
+            strength=np.zeros(1),
+            history=np.zeros((len(_GROUP_WEIGHTS) + 3, _MEMORY_FRAMES)),
             peaks=np.zeros((_HELD_FRAMES + 1, _NOTE_BANDS)),
             likeness=np.zeros(2),
             heard=np.zeros(1, np.int64),
@@ -98,7 +102,9 @@ class OnsetDetector:
     def upgraded(self, old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From version 1, whose flux was not whitened. Its history is renewed within 4 s."""
         bands, fluxes = np.array([old["bands"]] * 2), old["fluxes"].sum(axis=1)
-        return old | {"bands": bands, "fluxes": fluxes, "colour": np.ones(_BANDS)}
+        history = np.insert(old["history"], len(_GROUP_WEIGHTS), 0.0, axis=0)
+        added = {"colour": np.ones(_BANDS), "strength": np.zeros(1)}
+        return old | added | {"bands": bands, "fluxes": fluxes, "history": history}
 
 
 @kernel
@@ -161,7 +167,8 @@ def _flux(bands: np.ndarray, level: float, memory: _Memory, frame: np.ndarray) -
     """How much the bands have risen, with loud ones compressed.
 
     For the strength, each band is measured against its own usual level, so that soft notes count
-    and equalisation matters little. For STRUCK it is not, or noise in empty bands would count.
+    and equalisation matters little. That makes a light off-beat as strong as a heavy beat, so the
+    punch is added. For STRUCK the bands are as they come, or noise in empty ones would count.
     """
     count, history, fluxes = memory.heard[0], memory.history, memory.fluxes
     usual = _remember(memory.levels, count, level)[0] + _QUIET
@@ -180,7 +187,10 @@ def _flux(bands: np.ndarray, level: float, memory: _Memory, frame: np.ndarray) -
         score = min(_standardize(history[group], count, begun * whitened), 6.0)
         strength += _GROUP_WEIGHTS[group] * score
         frame[REGISTERS + group // 2] += score
-    frame[STRENGTH] = _standardize(history[-2], count, strength)
+    punch = _standardize(history[-3], count, begun * frame[PUNCH] / _QUIET)
+    strength += _PUNCH_WEIGHT * min(punch, 6.0)
+    carried, memory.strength[0] = begun * _CARRIED * memory.strength[0], strength
+    frame[STRENGTH] = _standardize(history[-2], count, strength + carried)
     fluxes[count % 3] = begun * plain
     plain = begun * (fluxes[0] + fluxes[1] + fluxes[2] + fluxes[(count + 2) % 3]) / 4
     frame[STRUCK] = plain > _CONTRAST * _remember(history[-1], count, plain)[0] + _LEAST_FLUX

@@ -12,7 +12,6 @@ from streamsmc.models.beat import LONGEST, SHORTEST, Pulse
 FRAME_RATE = 100
 PERIODS = range(round(SHORTEST * FRAME_RATE), round(LONGEST * FRAME_RATE) + 1)  # in frames
 _FIRST, _LAST = PERIODS[0], PERIODS[-1]
-_BRISK = float(log(0.38))
 
 
 @distribution
@@ -36,18 +35,16 @@ class BeatStrength(Pulse):
     Neighbouring frames are far from independent, so `noise` is more than their true spread. The
     inputs are the support that the recent autocorrelation gives each of `PERIODS`. Every second, a
     period gains `trust` times that, and loses `pull` times its squared log ratio to `usual_period`.
-    Above 158 beats a minute it loses `haste` times that to 158 as well: few listeners tap so fast.
     """
 
     rubato: float = 0.015
     jitter: float = 0.007
     switch: float = 0.03
     accent: float = 2.0
-    noise: float = 1.46
-    trust: float = 2.5
-    pull: float = 1.5
+    noise: float = 1.4
+    trust: float = 1.7
+    pull: float = 1.2
     usual_period: float = 0.53
-    haste: float = 15.0
     shortest: float = SHORTEST
     longest: float = LONGEST
 
@@ -64,9 +61,7 @@ class BeatStrength(Pulse):
         return _Favoured(Normal(self.accent if since < step.dt else 0.0, self.noise), favour)
 
     def favour(self, log_period: Any, support: Any) -> Any:
-        hurry = (abs(log_period - _BRISK) - (log_period - _BRISK)) / 2
-        unusual = self.pull * (log_period - log(self.usual_period)) ** 2 + self.haste * hurry**2
-        return self.trust * support - unusual
+        return self.trust * support - self.pull * (log_period - log(self.usual_period)) ** 2
 
 
 def _support(table: tuple[float, ...], period: float) -> float:

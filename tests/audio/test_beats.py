@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from streamsmc.audio import Beats, BeatTracker, OnsetBeatTracker
 from streamsmc.audio.beat_map import BeatLattice
-from streamsmc.audio.onsets import WINDOW
+from streamsmc.audio.onsets import FRESH, WINDOW, OnsetDetector
 from tests.audio.rhythms import RATE, assert_on_the_beat, band, drums
 
 
@@ -97,6 +97,14 @@ def test_after_a_pause_it_starts_as_soon_as_from_cold(piece, hiss):
     if piece:  # whose last beats were still within the lag
         assert_on_the_beat(found.confirmed, earlier, 2, 4.9)
         assert not ((found.confirmed > (7 if hiss else 5.2)) & (found.confirmed < 8)).any()
+
+
+@pytest.mark.parametrize(("held", "restarts"), [(1.8, 0), (3, 1)])
+def test_a_beat_after_a_held_sound_starts_no_new_piece(held, restarts):
+    music = drums(0.5, 1, first=0)[0]
+    steady = np.random.default_rng(1).normal(0, 0.045, round(held * RATE))
+    frames = OnsetDetector(RATE).extend(np.concatenate([music, steady, music]))
+    assert frames[:, FRESH].sum() == restarts
 
 
 @pytest.mark.parametrize("model", ["strength", "binary"])

@@ -28,6 +28,9 @@ def test_prints_one_time_a_line(song, flags):
 
 
 def test_prints_bars_within_a_range_of_tempos(song):
+    sound = drums(0.5, 7)[0]
+    sound[(np.arange(len(sound)) / RATE - 0.25) % 1 > 0.5] *= 0.7  # or two phases would fit alike
+    soundfile.write(song[0], sound, RATE)
     rows = np.loadtxt(run(song[0], "--print", "bars", "--max-bpm", 80).stdout.splitlines())
     assert np.diff(rows[-3:, 0]) == pytest.approx([1, 1], abs=0.03)
     assert ((rows[:, 1] >= 1) & (rows[:, 1] <= rows[:, 2]) & (rows[:, 3] < 1)).all()
