@@ -58,11 +58,15 @@ def repeats_after(law: Any) -> float:
     """The least known turn after which a distribution's density repeats, or 0."""
     if not is_record(law) or type(law).__module__ == Normal.__module__ or width_of(law) > 1:
         return 0.0
-    values = [np.float64(flatten(law.draw(PlainGenerator(seed)))[0]) for seed in range(3)]
-    here = np.array([law.log_density(value) for value in values])
+    values = [law.draw(PlainGenerator(seed)) for seed in range(3)]
+
+    def densities(shift: float) -> np.ndarray:
+        shifted = (shaped_like(x, np.array(flatten(x), float) + shift) for x in values)
+        return np.array([law.log_density(x) for x in shifted])
+
+    here = densities(0.0)
     for turn in TURNS if np.isfinite(here).all() and np.ptp(here) > 1e-3 else ():
-        there = [law.log_density(value + turn) for value in values]
-        if np.allclose(there, here, rtol=0, atol=1e-6 * np.ptp(here)):
+        if np.allclose(densities(turn), here, rtol=0, atol=1e-6 * np.ptp(here)):
             return turn
     return 0.0
 

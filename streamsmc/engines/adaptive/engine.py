@@ -80,7 +80,7 @@ class AdaptiveEngine:
         return float(memory["log_likelihood"]), 1 / (float(weights @ weights) or 1.0), 0
 
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
-        running.run(*_addresses(type(self)), self.stream, np.ascontiguousarray(steps), summaries)
+        running.run(*self._addresses(), self.stream, np.ascontiguousarray(steps), summaries)
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         summaries = new_summaries(stop - first, len(self.names))
@@ -97,7 +97,7 @@ class AdaptiveEngine:
     def predict(self, steps: np.ndarray) -> np.ndarray:
         stream, summaries = self.stream.copy(), new_summaries(len(steps), len(self.names))
         running.views(stream, self.layout)[1]["forecasting"] = True
-        running.run(*_addresses(type(self)), stream, np.ascontiguousarray(steps), summaries)
+        running.run(*self._addresses(), stream, np.ascontiguousarray(steps), summaries)
         return summaries
 
     def forecast(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,30 +132,32 @@ class AdaptiveEngine:
 
     @cached_property
     def _kernels(self) -> Kernels:
-        filter, smooth = _bound(type(self))
+        filter, smooth = self._bound()
         return Kernels(
-            filter._replace(arguments=(*_addresses(type(self)), self.stream)),
+            filter._replace(arguments=(*self._addresses(), self.stream)),
             smooth._replace(arguments=(self.stream,)),
         )
 
+    @classmethod
+    @lru_cache
+    def _addresses(cls) -> tuple[int, int]:
+        settings, memory = np.zeros(1, SETTINGS)[0], np.zeros(1, cls.layout.memory)[0]
+        take, smooth, _ = compile_together(
+            (cls.take_kernel, _ANY_STREAM, np.empty(0)),
+            (cls.smooth_kernel, _ANY_STREAM, 0, 0, new_summaries(0, 0)),
+            (
+                hindsight.learn,
+                settings,
+                memory,
+            ),  # the last that `take_kernel` needs, and a third of it
+        )
+        return take, smooth
 
-@lru_cache
-def _addresses(engine: type[AdaptiveEngine]) -> tuple[int, int]:
-    settings, memory = np.zeros(1, SETTINGS)[0], np.zeros(1, engine.layout.memory)[0]
-    take, smooth, _ = compile_together(
-        (engine.take_kernel, _ANY_STREAM, np.empty(0)),
-        (engine.smooth_kernel, _ANY_STREAM, 0, 0, new_summaries(0, 0)),
-        (hindsight.learn, settings, memory),  # the last that `take_kernel` needs, and a third of it
-    )
-    return take, smooth
-
-
-@lru_cache
-def _bound(engine: type[AdaptiveEngine]) -> Kernels:
-    """Finding a kernel's address is slow, and it is the same for every stream."""
-    return bind(
-        (running.run, *_addresses(engine), _ANY_STREAM), (engine.smooth_kernel, _ANY_STREAM)
-    )
+    @classmethod
+    @lru_cache
+    def _bound(cls) -> Kernels:
+        """Finding a kernel's address is slow, and it is the same for every stream."""
+        return bind((running.run, *cls._addresses(), _ANY_STREAM), (cls.smooth_kernel, _ANY_STREAM))
 
 
 @lru_cache
