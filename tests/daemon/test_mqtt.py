@@ -1,6 +1,7 @@
 """The daemon's own MQTT connection, against real brokers."""
 
 import asyncio
+import contextlib
 import json
 import signal
 
@@ -9,14 +10,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamsmc.daemon.config import Config
 from streamsmc.daemon.config.broker import Broker
+from streamsmc.daemon.config.settings import validate
+from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.messages import OutgoingMessage, acknowledge
+from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt import packets
 from streamsmc.daemon.mqtt.client import publishing, subscribed
 from streamsmc.daemon.mqtt.connection import BrokerError, connect
 from streamsmc.daemon.mqtt.embedded import embedded, free_port
+from streamsmc.daemon.mqtt.link import Link
 from tests.brokers import Client, listening, wait_until
-from tests.daemon.harness import expect, library, payloads, series
+from tests.daemon.harness import PIPELINE, expect, library, payloads, series
 
 protocols = pytest.mark.parametrize("protocol", ["3.1.1", "5"])
 
@@ -171,6 +177,30 @@ async def test_the_daemon_and_the_commands_speak_websockets(mosquitto, daemons, 
             assert (await anext(heard)).payload.decode() == payloads(*feed)[0]
         expect(client, "out/a/smoothed", library(*feed))
     daemon.stop()
+
+
+async def test_terms_that_fall_short_of_the_promise_are_logged(tmp_path, caplog):
+    """Mosquitto cannot be made to shorten a session, so this broker only says CONNACK."""
+    heard = asyncio.Future()
+
+    async def greet(reader, writer):
+        await reader.read(1000)
+        writer.write(bytes.fromhex("20 0f 0000 0c 110000003c 2400 2500 130001"))
+        while packets.PING not in (data := await reader.read(1000)) and data:
+            pass
+        heard.set_result(data)
+        writer.close()
+
+    async with await asyncio.start_server(greet, "127.0.0.1", port := free_port()):
+        tables = {"broker": {"url": f"mqtt://127.0.0.1:{port}"}, "pipelines": {"main": PIPELINE}}
+        with contextlib.closing(Store(tmp_path)) as store:
+            link = Link(validate(Config, tables, tmp_path), "ours", store, Metrics([]))
+            running = asyncio.create_task(link.run())
+            assert await asyncio.wait_for(heard, 20) == packets.PING  # Ours would take 30 s.
+            running.cancel()
+            await asyncio.wait([running])
+    for words in ("session for 60 s only", "QoS 0 only", "retains nothing"):
+        assert words in caplog.text
 
 
 def test_a_lost_session_is_logged_and_counted(mosquitto, daemons):
