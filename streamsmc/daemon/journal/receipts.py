@@ -13,6 +13,7 @@ known to have read.
 """
 
 import json
+from array import array
 from collections import deque
 from functools import partial
 from hashlib import blake2b
@@ -40,7 +41,8 @@ class Receipts:
     def __init__(
         self, stored: list[Row], setting: str | None = None, wait: float | None = None
     ) -> None:
-        self._latest: dict[int, tuple[int, bytes]] = {}  # By packet: serial number and digest.
+        self._serials = array("q", [0]) * (_LAST_PACKET + 1)  # Of each packet's latest receipt.
+        self._digests = [b""] * (_LAST_PACKET + 1)
         self._recent: deque[bytes] = deque(maxlen=_LONGEST_RUN)
         self._serial = self._packet = 0  # Of the last receipt.
         self._unsaved: list[bytes] = []
@@ -99,11 +101,11 @@ class Receipts:
 
     def _note(self, packet: int, digest: bytes) -> None:
         self._serial += 1
-        self._packet, self._latest[packet] = packet, (self._serial, digest)
+        self._packet, self._serials[packet], self._digests[packet] = packet, self._serial, digest
         self._recent.append(digest)
 
     def _serial_of(self, message: IncomingMessage, digest: bytes) -> int:
-        serial, known = self._latest.get(message.packet, (0, b""))
+        serial, known = self._serials[message.packet], self._digests[message.packet]
         return serial if known == digest and serial > self._serial - KEPT else 0
 
     def _meet(self, first: IncomingMessage) -> None:
