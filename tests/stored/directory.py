@@ -8,6 +8,7 @@ import io
 import json
 import tarfile
 import time
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -94,7 +95,7 @@ def leave(folder):
         wait_until(lambda: daemon.metric("estimates_total", kind="smoothed") == smoothed)
         daemon.reach(sent + 13 + UNPUBLISHED * len(names), "messages_total")
     with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w") as archive:
-        for path in sorted((folder / "state").iterdir()):
+        for path in sorted(filter(Path.is_file, (folder / "state").iterdir())):
             entry = tarfile.TarInfo(f"state/{path.name}")
             entry.size = path.stat().st_size
             archive.addfile(entry, io.BytesIO(path.read_bytes()))

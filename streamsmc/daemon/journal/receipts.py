@@ -42,7 +42,7 @@ class Receipts:
         self, stored: list[Row], setting: str | None = None, wait: float | None = None
     ) -> None:
         self._serials = array("q", [0]) * (_LAST_PACKET + 1)  # Of each packet's latest receipt.
-        self._digests = [b""] * (_LAST_PACKET + 1)
+        self._digests = array("Q", [0]) * (_LAST_PACKET + 1)
         self._recent: deque[bytes] = deque(maxlen=_LONGEST_RUN)
         self._serial = self._packet = 0  # Of the last receipt.
         self._unsaved: list[bytes] = []
@@ -101,12 +101,13 @@ class Receipts:
 
     def _note(self, packet: int, digest: bytes) -> None:
         self._serial += 1
-        self._packet, self._serials[packet], self._digests[packet] = packet, self._serial, digest
+        self._packet, self._serials[packet] = packet, self._serial
+        self._digests[packet] = int.from_bytes(digest)
         self._recent.append(digest)
 
     def _serial_of(self, message: IncomingMessage, digest: bytes) -> int:
         serial, known = self._serials[message.packet], self._digests[message.packet]
-        return serial if known == digest and serial > self._serial - KEPT else 0
+        return serial if known == int.from_bytes(digest) and serial > self._serial - KEPT else 0
 
     def _meet(self, first: IncomingMessage) -> None:
         source = self._source = first.source
