@@ -176,6 +176,16 @@ def _flushing(trial: _Trial) -> None:
 
 def _constant_memory(trial: _Trial) -> None:
     """Memory must not grow with the stream."""
+    sizes, held = _footprints(trial)
+    if held[1] - held[0] >= _LEAK:  # perhaps a rare step was compiled, which happens only once
+        sizes, held = _footprints(trial)
+    # A few bytes are allowed for counts that need more digits.
+    _require(sizes[1] <= sizes[0] + 16, f"the snapshot grew from {sizes[0]} to {sizes[1]} bytes.")
+    _require(held[1] - held[0] < _LEAK, f"it grew by {held[1] - held[0]} bytes.")
+
+
+def _footprints(trial: _Trial) -> tuple[list[int], list[int]]:
+    """The bytes of a snapshot and of memory, early and late in a long stream."""
     estimator, sizes, held = trial.build(), [], []
     cuts = np.linspace(0, trial.length, 9).astype(int)
     traced = tracemalloc.is_tracing()
@@ -191,9 +201,7 @@ def _constant_memory(trial: _Trial) -> None:
     finally:
         if not traced:
             tracemalloc.stop()
-    # A few bytes are allowed for counts that need more digits.
-    _require(sizes[1] <= sizes[0] + 16, f"the snapshot grew from {sizes[0]} to {sizes[1]} bytes.")
-    _require(held[1] - held[0] < _LEAK, f"it grew by {held[1] - held[0]} bytes.")
+    return sizes, held
 
 
 def _later(column: np.ndarray, passes: int) -> np.ndarray:

@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+SCORED_ELSEWHERE = ("clutter", "flu", "lorenz96", "terrain")
+SCRIPTS = sorted(p for p in ROOT.glob("examples/*.py") if p.stem not in SCORED_ELSEWHERE)
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_example_runs_and_reports(script, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}

@@ -105,6 +105,8 @@ def _describe(value: Any, names: set[str], seen: dict[int, int]) -> Any:
         return [_describe(getattr(value, name), names - {name}, seen) for name in used]
     if isinstance(value, type | FunctionType) and _is_ours(value):
         return value.__qualname__, source_stamp(sys.modules[value.__module__].__file__)
+    if "scipy" in (_package(value), _package(type(value))):  # vast, and never compiled
+        return type(value).__name__, getattr(value, "__name__", "")
     if id(value) in seen:
         return seen[id(value)]
     seen[id(value)] = len(seen)
@@ -131,7 +133,7 @@ _PROCESS = uuid.uuid4().hex
 
 
 def _package(value: Any) -> str:
-    return (value.__module__ or "").partition(".")[0]
+    return (getattr(value, "__module__", None) or "").partition(".")[0]
 
 
 def _is_ours(value: Any) -> bool:

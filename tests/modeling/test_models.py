@@ -12,8 +12,9 @@ import pytest
 from numba.core.caching import NullCache
 
 import streamsmc as smc
-from streamsmc.modeling import compiled, kernels
+from streamsmc.modeling import compiled, functions, kernels
 from streamsmc.models import Growth, Level, Linear
+from tests.toys import Weather
 
 GAIN = 2.0
 
@@ -80,6 +81,8 @@ def test_new_parameters_compile_nothing():
 
 SCRIPT = """
 import streamsmc as smc
+from streamsmc.modeling import functions
+from tests.toys import Weather
 from shifts import shift
 @smc.model
 class Fixed:
@@ -159,3 +162,10 @@ def test_hot_loops_compile_to_vector_instructions(model, loop, role, monkeypatch
     (code,) = compiled._LOADED.values()
     assert re.search(r"fmul [a-z ]*<\d+ x double>", code.inspect_llvm())
     assert "vector.body" in code.inspect_llvm()
+
+
+def test_scipy_in_a_method_that_is_not_compiled_is_left_out_of_the_fingerprint(monkeypatch):
+    """Or it would cost tens of milliseconds a smoother, and a compilation at every start."""
+    first = functions.fingerprint(Weather)
+    monkeypatch.setattr(functions, "_PROCESS", "another")
+    assert functions.fingerprint(Weather) == first
