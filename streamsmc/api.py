@@ -21,7 +21,7 @@ from streamsmc.engines.selection import engine_for
 from streamsmc.learning.online import LearningSmoother
 from streamsmc.learning.settings import online_settings
 from streamsmc.math.random import resolve_seed
-from streamsmc.modeling.compiled import TIME, CompiledModel
+from streamsmc.modeling.compiled import TIME
 from streamsmc.modeling.definition import check_model
 
 
@@ -114,8 +114,7 @@ class Smoother:
         engine = self._window.engine
         optional = getattr(model, "inputs_optional", False)
         screen = None if missing is None and valid is None else Screen(missing, valid)
-        scanned = 0 if hasattr(model, "_engine") else CompiledModel(model).outline.detection_size
-        size = engine.observation_size
+        size, scanned = engine.observation_size, getattr(engine, "detection_size", 0)
         self._steps = StepMaker(size, engine.input_names, optional, screen, scanned)
         self._grid: Grid | None = None
         if every is not None:

@@ -42,6 +42,6 @@ def whole_turns(differences: np.ndarray, turns: np.ndarray) -> np.ndarray:
 def fold(summaries: np.ndarray, circles: np.ndarray) -> None:
     """Move each angle's mean into its range, and its band with it."""
     turns, least = circles
-    if turns.any():
+    if turns.any() and len(summaries):
         shifts = whole_turns(summaries[:, MEAN] - (least + turns / 2), turns)
         summaries[:, [MEAN, LOWER, UPPER]] -= shifts[:, None]

@@ -37,7 +37,7 @@ def engine_for(model: Any, options: Options, seed: int) -> Engine:
     if method == "gaussian":
         return GaussianSmoother(compiled, restrict(options, "the Gaussian smoother"), seed)
     if method != "auto":
-        return ParticleSmoother(model, options, seed)
+        return ParticleSmoother(compiled, options, seed)
     if not is_real_valued(compiled.outline) or _needs_particles(compiled, options):
         return particles_for(compiled, options, seed)
     if is_linear_gaussian(compiled):

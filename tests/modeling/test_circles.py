@@ -25,6 +25,14 @@ class Heading:
         return smc.WrappedNormal(x, 0.3)
 
 
+@smc.model
+class Gyro(Heading):
+    """It drifts too little for particles."""
+
+    def transition(self, x, step):
+        return smc.WrappedNormal(x + 0.05, 1e-5)
+
+
 def short(angle):
     return (angle + np.pi) % TURN - np.pi
 
@@ -85,3 +93,12 @@ def test_a_heading_near_pi_agrees_with_a_grid(method):
     for reach in (found.upper - found.mean, found.mean - found.lower, 1.645 * found.std):
         np.testing.assert_allclose(reach[:, 0], 1.645 * std, rtol=0.2)
     assert found.monte_carlo_error.max() < 0.05
+
+
+@pytest.mark.slow
+def test_an_angle_is_handed_over_to_the_gaussian_smoother():
+    angles, ys = smc.simulate(Gyro(), 300, seed=1)
+    smoother = smc.Smoother(Gyro(), lag=10, particles=50, seed=1)
+    found = smoother.extend(ys)
+    assert smoother.method == "gaussian" and np.abs(found.mean).max() <= np.pi
+    assert np.abs(short(found.mean - angles[:290].reshape(-1, 1)) / found.std)[-100:].max() < 4

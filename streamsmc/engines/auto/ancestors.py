@@ -72,4 +72,4 @@ def with_particle_method(model: CompiledModel, options: Options) -> Options:
 def particles_for(model: CompiledModel, options: Options, seed: int) -> ParticleSmoother:
     options = with_particle_method(model, options)
     too_long = options.method == "genealogy" and options.longest_lag > _LAGS[-1]
-    return (ShortGenealogy if too_long else ParticleSmoother)(model.model, options, seed)
+    return (ShortGenealogy if too_long else ParticleSmoother)(model, options, seed)

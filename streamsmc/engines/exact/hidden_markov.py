@@ -49,7 +49,7 @@ class HiddenMarkovEngine:
         outline, capacity = compiled.outline, options.capacity
         self.names, self.input_names = outline.names, outline.input_names
         self.observation_size, self.behaviour = outline.observation_size, outline.behaviour
-        sizes = finite_sizes(outline) or []
+        self.detection_size, sizes = outline.detection_size, finite_sizes(outline) or []
         require_memory(8 * (capacity + 2 * len(sizes)) * int(np.prod(sizes)) ** 2)
         self.states = np.array(list(product(*map(range, sizes))), float).T.copy()
         count = self.states.shape[1]

@@ -45,7 +45,7 @@ class ParticleSmoother(ParticleFilter):
                 f"summation is {options.summation!r}, but method {self.method!r} samples instead "
                 "of summing; use 'auto', or the marginal, two-filter or MAP methods"
             )
-        require_density(model, self.compiled.outline, options)
+        require_density(self.model, self.compiled.outline, options)
         self._pass: Pass | MostProbablePath | None = None
         if self.method in _PASSES and self.compiled.outline.has_transition_density:
             # A cycle would keep the ring until the next collection.

@@ -36,12 +36,15 @@ class ParticleFilter(SequentialMonteCarlo):
     migrations = (_note_resampling,)
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
-        self.model = model
-        self.compiled = model._loops() if hasattr(model, "_loops") else CompiledModel(model)
+        """`model` may have been compiled already."""
+        if not isinstance(model, CompiledModel):
+            model = model._loops() if hasattr(model, "_loops") else CompiledModel(model)
+        self.detection_size = model.outline.detection_size
+        self.compiled, self.model = model, model.model
         outline = self.compiled.outline
         self.names, self.behaviour, self.circles = outline.names, outline.behaviour, outline.circles
         if options.filter == "guided" and not self.compiled.has("proposal"):
-            name = type(model).__name__
+            name = type(self.model).__name__
             raise ModelError(f"filter is 'guided', so {name} needs proposal(self, x, y, step)")
         super().__init__(outline, options, seed, len(self.names), len(self.names))
 
