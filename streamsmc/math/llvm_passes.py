@@ -5,6 +5,10 @@ those that it calls. `ModelCompiler` also simplifies a model's branches before t
 them.
 """
 
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -54,7 +58,8 @@ class _KernelLower(lowering.Lower):
 
         def extended() -> None:
             self.before(self.library._final_module)
-            optimize()
+            with _without_remarks() if isinstance(self, _ModelLower) else nullcontext():
+                optimize()
             _hide_callees(self.library._final_module)
 
         self.library._optimize_final_module = extended
@@ -96,6 +101,28 @@ class _SubroutineLower(lowering.Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
         self.function.attributes.add("optsize")
+
+
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    """LLVM writes to standard error of each loop that it cannot `widen`, and has no switch for it.
+
+    Whatever other threads write there meanwhile is passed on afterwards.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError):
+            real, held = os.dup(2), stack.enter_context(tempfile.TemporaryFile())
+            stack.callback(_pass_on, held, real)
+            os.dup2(held.fileno(), 2)
+        yield
+
+
+def _pass_on(held: Any, real: int) -> None:
+    os.dup2(real, 2)
+    os.close(real)
+    held.seek(0)
+    with suppress(OSError):
+        os.write(2, b"".join(line for line in held if not line.startswith(b"remark: ")))
 
 
 def _hide_callees(module: Any) -> None:

@@ -44,7 +44,7 @@ class Parts(NamedTuple):
 
 @inline
 def _leave_narrow() -> None:
-    """LLVM complains of a loop that it was asked to widen and could not."""
+    """A loop over arrays cannot be widened."""
 
 
 def _draw(parts: Parts) -> Callable:

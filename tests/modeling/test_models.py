@@ -169,3 +169,15 @@ def test_scipy_in_a_method_that_is_not_compiled_is_left_out_of_the_fingerprint(m
     first = functions.fingerprint(Weather)
     monkeypatch.setattr(functions, "_PROCESS", "another")
     assert functions.fingerprint(Weather) == first
+
+
+def test_a_loop_that_cannot_vectorise_compiles_in_silence(capfd):
+    offset = float(os.getpid())  # so that it is not found on disk
+
+    @smc.model
+    class Tangent(smc.models.Growth):
+        def observation(self, x, step):
+            return smc.Normal(math.tanh(math.erf(x)) + math.acosh(2 + x * x + offset), 1.0)
+
+    smc.simulate(Tangent(), 2, seed=1)
+    assert capfd.readouterr().err == ""
