@@ -95,7 +95,8 @@ class _Socket(asyncio.BufferedProtocol):
             self._wrote = True
 
     async def close(self) -> None:
-        self._transport.close()
+        if not self._transport.is_closing():  # Or, on Python 3.11.2, TLS could not be aborted.
+            self._transport.close()
         try:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._ended.wait(), 1)
