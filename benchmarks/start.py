@@ -1,6 +1,7 @@
 """The wait for a first estimate with nothing compiled, beside the last release's."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from benchmarks.release import RELEASE, ROOT, export
 from benchmarks.timing import print_table
 
 # The arguments of each command, and how the line with its first estimate begins.
-COMMANDS = {"smooth": (["smooth", "readings.csv"], "0,"), "demo": (["demo"], "room")}
+COMMANDS = {"smooth": (["smooth", "readings.csv"], r"-?\d"), "demo": (["demo"], "room")}
 
 
 def wait(library, arguments, answer):
@@ -24,7 +25,7 @@ def wait(library, arguments, answer):
         command, start = [sys.executable, "-m", "streamsmc", *arguments], time.perf_counter()
         options = {"cwd": folder, "env": os.environ | cold, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(command, **options) as process:
-            answered = any(line.startswith(answer) for line in process.stdout)
+            answered = any(re.match(answer, line) for line in process.stdout)
             seconds = time.perf_counter() - start
             process.terminate()
     return seconds if answered else sys.exit(f"{arguments[0]} gave no estimate under {library}")
