@@ -1,4 +1,7 @@
-"""The wait for a first estimate with nothing compiled, beside the last release's."""
+"""The wait for a first estimate with nothing compiled, beside the last release's.
+
+That release's demo needs iotcore, from the extra `benchmarks`.
+"""
 
 import os
 import re

@@ -92,6 +92,7 @@ class AdaptiveEngine:
         self.memory["ending"] = _AT_A_TIMEOUT if silence else _AT_THE_END
 
     def kernels(self, emitted: int, count: int) -> Kernels:
+        self._bound()  # On Python 3.11, compiling in a cached_property would stall every stream.
         return self._kernels
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
