@@ -1,7 +1,7 @@
 """The engine that `sensor` and `track` share."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, ClassVar
 
@@ -48,6 +48,7 @@ class AdaptiveEngine:
         )
         self.memory = np.ndarray(1, self.layout.memory, self.stream, SETTINGS.itemsize)
         self.path_ends = np.full((options.paths, 2), np.nan, self.layout.step["reading"])
+        self._kernels: Kernels | None = None
 
     @staticmethod
     def describe(model: Any) -> dict[str, Any]:
@@ -92,7 +93,13 @@ class AdaptiveEngine:
         self.memory["ending"] = _AT_A_TIMEOUT if silence else _AT_THE_END
 
     def kernels(self, emitted: int, count: int) -> Kernels:
-        self._bound()  # On Python 3.11, compiling in a cached_property would stall every stream.
+        # Not a cached_property, whose lock on Python 3.11 would stall every stream meanwhile.
+        if self._kernels is None:
+            filter, smooth = self._bound()
+            self._kernels = Kernels(
+                filter._replace(arguments=(*self._addresses(), self.stream)),
+                smooth._replace(arguments=(self.stream,)),
+            )
         return self._kernels
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
@@ -131,14 +138,6 @@ class AdaptiveEngine:
         self.path_ends[:] = draws[-1, :, : paths.OUTLIER]
         return self.states(draws)
 
-    @cached_property
-    def _kernels(self) -> Kernels:
-        filter, smooth = self._bound()
-        return Kernels(
-            filter._replace(arguments=(*self._addresses(), self.stream)),
-            smooth._replace(arguments=(self.stream,)),
-        )
-
     @classmethod
     @lru_cache
     def _addresses(cls) -> tuple[int, int]:
@@ -146,11 +145,8 @@ class AdaptiveEngine:
         take, smooth, _ = compile_together(
             (cls.take_kernel, _ANY_STREAM, np.empty(0)),
             (cls.smooth_kernel, _ANY_STREAM, 0, 0, new_summaries(0, 0)),
-            (
-                hindsight.learn,
-                settings,
-                memory,
-            ),  # the last that `take_kernel` needs, and a third of it
+            # The last that `take_kernel` needs, and a third of it.
+            (hindsight.learn, settings, memory),
         )
         return take, smooth
 
