@@ -8,8 +8,8 @@ import os
 import signal
 import subprocess
 
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Mosquitto, listening, wait_until
+from tests.ports import free_port
 
 
 class _Server:

@@ -8,8 +8,8 @@ import json
 import subprocess
 
 from benchmarks.peers import VENVS
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import wait_until
+from tests.ports import free_port
 
 FOLDER = VENVS / "node-red"
 PROGRAM = FOLDER / "node_modules" / "node-red" / "red.js"

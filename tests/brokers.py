@@ -10,7 +10,8 @@ import time
 import paho.mqtt.client as paho
 
 from streamsmc.daemon.config.broker import Broker
-from streamsmc.daemon.mqtt.embedded import embedded, free_port
+from streamsmc.daemon.mqtt.embedded import embedded
+from tests.ports import free_port
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
 

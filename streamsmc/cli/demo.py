@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -22,7 +23,6 @@ from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.config.settings import validate
 from streamsmc.daemon.messages import IncomingMessage, OutgoingMessage, acknowledge
 from streamsmc.daemon.mqtt.connection import connect
-from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats import messages
 
 _PATIENCE = 60  # Seconds to wait for the last estimates, once all is compiled.
@@ -54,6 +54,11 @@ def demo(seconds: float) -> None:
         click.echo(f"{f'{feed.name} ({feed.unit})':12}{errors}")
 
 
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def _pipeline(feed: Feed) -> dict[str, object]:
     return {"subscribe": f"demo/{feed.name}", "timeout": 1} | feed.keys
 
@@ -79,8 +84,8 @@ async def _demo(feeds: Sequence[Feed], count: int, folder: Path) -> None:
     from streamsmc.daemon.service import open_daemon
 
     table = {
-        "broker": {"url": f"mqtt://127.0.0.1:{free_port()}", "embedded": True},
-        "http": {"listen": free_port()},
+        "broker": {"url": f"mqtt://127.0.0.1:{_free_port()}", "embedded": True},
+        "http": {"listen": _free_port()},
         "pipelines": {feed.name: _pipeline(feed) for feed in feeds},
     }
     config, stop = validate(Config, table, folder), asyncio.Event()

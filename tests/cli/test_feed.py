@@ -5,9 +5,9 @@ import pytest
 from click.testing import CliRunner
 
 from streamsmc.cli import main
-from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.formats.payloads import PayloadFormat, decode
 from tests.brokers import Client
+from tests.ports import free_port
 
 
 def feed(url, text, *flags):

@@ -16,9 +16,9 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamsmc as smc
-from streamsmc.daemon.mqtt.embedded import free_port
 from streamsmc.daemon.pipelines.base import Progress
 from tests.brokers import wait_until
+from tests.ports import free_port
 
 ROOT = Path(__file__).parents[2]
 START = 1_700_000_000.0

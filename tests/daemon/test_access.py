@@ -7,9 +7,9 @@ import pytest
 
 from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.mqtt.connection import BrokerError, Refused, connect
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import expect, library, payloads, series
+from tests.ports import free_port
 
 PASSWORD = "correct-horse-4711"
 

@@ -7,9 +7,9 @@ import msgpack
 from click.testing import CliRunner
 
 from streamsmc.cli import main
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.harness import PIPELINE, command, get, toml
+from tests.ports import free_port
 
 
 def test_check_shows_the_route_or_the_mistake_and_leaves_no_state(tmp_path):

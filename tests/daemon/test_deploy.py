@@ -9,9 +9,9 @@ import urllib.parse
 import pytest
 
 from streamsmc.daemon import config
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.harness import PIPELINE, ROOT, get, payloads, series
+from tests.ports import free_port
 
 DEPLOY = ROOT / "deploy"
 needs_prometheus = pytest.mark.skipif(

@@ -17,8 +17,9 @@ from streamsmc.daemon.config.broker import Broker
 from streamsmc.daemon.messages import OutgoingMessage, acknowledge
 from streamsmc.daemon.mqtt import packets
 from streamsmc.daemon.mqtt.connection import connect
-from streamsmc.daemon.mqtt.embedded import embedded, free_port
+from streamsmc.daemon.mqtt.embedded import embedded
 from tests.brokers import Client
+from tests.ports import free_port
 
 _NAMES = st.text(st.characters(codec="utf-8", exclude_characters="\0+#"), min_size=1)
 

@@ -19,10 +19,11 @@ from streamsmc.daemon.monitoring.metrics import Metrics
 from streamsmc.daemon.mqtt import packets
 from streamsmc.daemon.mqtt.client import publishing, subscribed
 from streamsmc.daemon.mqtt.connection import BrokerError, connect
-from streamsmc.daemon.mqtt.embedded import embedded, free_port
+from streamsmc.daemon.mqtt.embedded import embedded
 from streamsmc.daemon.mqtt.link import Link
 from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import PIPELINE, expect, library, payloads, series
+from tests.ports import free_port
 
 protocols = pytest.mark.parametrize("protocol", ["3.1.1", "5"])
 

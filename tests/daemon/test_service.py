@@ -9,7 +9,6 @@ import msgpack
 import numpy as np
 
 import streamsmc as smc
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, listening, wait_until
 from tests.daemon.harness import (
     OPTIONS,
@@ -22,6 +21,7 @@ from tests.daemon.harness import (
     payloads,
     series,
 )
+from tests.ports import free_port
 
 
 def kalman_fixed_lag(times, values, lag, drift, noise, prior_std):

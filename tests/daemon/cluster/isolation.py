@@ -15,9 +15,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import wait_until
 from tests.daemon.harness import ROOT
+from tests.ports import free_port
 
 VARIABLES = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -8,11 +8,11 @@ from pathlib import Path
 from streamsmc.daemon import config
 from streamsmc.daemon.administration.backups import back_up
 from streamsmc.daemon.journal.locks import InUse, locked
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, Mosquitto, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.cluster.isolation import head
 from tests.daemon.harness import Daemon, distinct, payloads, series
+from tests.ports import free_port
 
 NAMES = "abcdef"
 READINGS = {name: payloads(*series(400, seed)) for seed, name in enumerate(NAMES)}

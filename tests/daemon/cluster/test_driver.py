@@ -19,10 +19,10 @@ from streamsmc.daemon.journal import sharing
 from streamsmc.daemon.journal.locks import locked
 from streamsmc.daemon.journal.store import Store
 from streamsmc.daemon.mqtt.connection import connect
-from streamsmc.daemon.mqtt.embedded import free_port
 from tests.brokers import Client, wait_until
 from tests.daemon.cluster.harness import Shards
 from tests.daemon.harness import PIPELINE, distinct, expect, library, payloads, series
+from tests.ports import free_port
 
 NAMES = "abcdef"
 

@@ -54,9 +54,3 @@ def embedded(broker: Broker) -> Iterator[Callable[[], bool]]:
         loop.call_soon_threadsafe(stopped.set_result, None)
         thread.join()
         loop.close()
-
-
-def free_port() -> int:
-    """A loopback port that nothing listens on just now."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
