@@ -26,9 +26,11 @@ RESAMPLING = ("systematic", "stratified", "multinomial", "residual")
 SUMMATIONS = ("auto", "direct", "dual-tree", "fgt")
 
 # Engines report estimates as `summaries`: an array [step, statistic, component] of these five.
-# The first component of ALARMS holds the flags of `reliability`, and the others are 0.
+# The first component of ALARMS holds the flags of `reliability`, and the others are 0, except
+# that an engine which `gives_scatter` puts `Estimates.scatter` in the second.
 STATISTICS = 5
 MEAN, STD, LOWER, UPPER, ALARMS = range(STATISTICS)
+SCATTER = 1
 
 
 def new_summaries(steps: int, components: int) -> np.ndarray:

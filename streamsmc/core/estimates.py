@@ -23,7 +23,8 @@ class Estimates:
     With `diagnostics=True` there are also `monte_carlo_error` (k, d), the standard error of `mean`;
     `residual` (k, m), each reading's distance from its prediction in standard deviations; and `cov`
     (k, d, d). With `keep_particles=True` there are `particles` (k, n, d) and `weights` (k, n).
-    `smooth` also gives the `log_likelihood` and `collapses` of the whole series.
+    `smooth` also gives the `log_likelihood` and `collapses` of the whole series. `Sensor` gives
+    `scatter` (k,), the std of what it takes for a reading's noise, beyond any stated `accuracy`.
     """
 
     names: tuple[str, ...]
@@ -42,6 +43,7 @@ class Estimates:
     weights: np.ndarray | None = None
     log_likelihood: float | None = None
     collapses: int | None = None
+    scatter: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.alarms is None:

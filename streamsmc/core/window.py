@@ -4,7 +4,17 @@ import numpy as np
 
 from streamsmc.core import snapshots
 from streamsmc.core.diagnostics import Diagnostics
-from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Engine, Options, new_summaries
+from streamsmc.core.engine import (
+    ALARMS,
+    LOWER,
+    MEAN,
+    SCATTER,
+    STD,
+    UPPER,
+    Engine,
+    Options,
+    new_summaries,
+)
 from streamsmc.core.estimates import Estimates
 from streamsmc.core.lags import choose_lag, ripe, room
 from streamsmc.core.reliability import UNRELIABLE, warn
@@ -173,6 +183,8 @@ class Window:
         found = Estimates(self.engine.names, index, times, mean, std, alarms=alarms)
         if self.options.interval is not None:
             found.lower, found.upper = summaries[:, LOWER], summaries[:, UPPER]
+        if getattr(self.engine, "gives_scatter", False):
+            found.scatter = summaries[:, ALARMS, SCATTER]
         if self.diagnostics:
             self.diagnostics.add(found, self.count if first + len(times) <= self.count else None)
         if not self._warned and alarms.tobytes().translate(None, _HARMLESS):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.bridges import Course
-from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER, Options
-from streamsmc.engines.adaptive import forward, report, running
+from streamsmc.core.engine import ALARMS, LOWER, MEAN, SCATTER, STD, UPPER, Options
+from streamsmc.engines.adaptive import forward, patterns, report, running
 from streamsmc.engines.adaptive.engine import AdaptiveEngine
 from streamsmc.engines.adaptive.layout import LINE, NOISY
 from streamsmc.engines.adaptive.simulation import Sizes, simulate
@@ -153,7 +153,7 @@ def _smooth(stream: np.ndarray, first: int, count: int, out: np.ndarray) -> None
             chance = min(chance, 1.0) if level == level else np.nan
             lower, upper = 1.0 * (chance > 1 - settings.tail), 1.0 * (chance > settings.tail)
             _write(out[t], component, chance, np.sqrt(chance * (1 - chance)), lower, upper)
-        out[t, ALARMS, 0] = found.alarms
+        out[t, ALARMS, 0], out[t, ALARMS, SCATTER] = found.alarms, found.scatter
 
 
 @inline
@@ -172,11 +172,13 @@ def _take(stream: np.ndarray, step: np.ndarray) -> None:
     settings, memories, ring = running.views(stream, LINE)
     z, accuracy = step[INPUTS + 1], step[INPUTS]
     forward.advance(settings[0], memories, ring, int(step[INDEX]), step[DT], z, accuracy)
+    patterns.follow(settings[0], memories[0], ring, int(step[INDEX]))
 
 
 class _Engine(AdaptiveEngine):
     names, observation_size, layout = Sensor.state_names, 1, LINE
-    take_kernel, smooth_kernel = _take, _smooth
+    take_kernel, smooth_kernel, followers = _take, _smooth, (patterns.follow,)
+    gives_scatter = True
 
     @staticmethod
     def describe(model: Sensor) -> dict[str, Any]:

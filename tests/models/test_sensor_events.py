@@ -304,6 +304,6 @@ def test_real_series_beat_straight_lines_and_keep_their_totals(data):
         removed.append(real_sensors.spikes_removed(real_sensors.sensor, times, ys, 2))
         kept = real_sensors.total_kept(real_sensors.sensor, kind, times, ys)
         assert kind not in real_sensors.HAS_TOTAL or abs(kept - 1) < 0.1, name
-    assert np.exp(np.log(ratios).mean()) < 0.97
-    assert max(ratios) < 1.2
+    assert np.exp(np.log(ratios).mean()) < 0.9
+    assert max(ratios) < 1.15
     assert np.mean(removed) > 0.95

@@ -14,7 +14,7 @@ from streamsmc.engines.adaptive.kalman import Belief, Evidence
 from streamsmc.engines.adaptive.layout import CALM, HYPOTHESES, RESTING
 from streamsmc.math.compiling import callee, inline
 
-BRANCHES = 24
+BRANCHES, _FEW = 24, 4
 
 
 @callee
@@ -45,6 +45,8 @@ def retreat(settings: Any, step: Any, before: Any, later: np.ndarray, earlier: n
     count, heaviest, period = 0, 0.0, settings.period
     for k in range(len(later)):
         heaviest = max(heaviest, later[k].weight)
+    # Many branches mean that the motions are alike, as at a stream's start. Few of them matter.
+    least = settings.negligible * (max(len(later) / _FEW, 1.0) ** 2 if step.seen else 1.0)
     for k in range(len(later)):
         branch = later[k]
         place, hypothesis = branch.hypothesis, step.hypotheses[branch.hypothesis]
@@ -59,7 +61,7 @@ def retreat(settings: Any, step: Any, before: Any, later: np.ndarray, earlier: n
         total = _weigh_parents(settings, step, before, branch)
         for i in range(HYPOTHESES):
             weight = branch.weight / heaviest * branch.shares[i] / total
-            if weight > settings.negligible:
+            if weight > least:
                 count = _join(earlier, count, branch, i, weight)
     return count
 

@@ -35,6 +35,7 @@ class AdaptiveEngine:
     layout: ClassVar[Layout]
     take_kernel: ClassVar[Any]  # of the stream and one step
     smooth_kernel: ClassVar[Any]  # as in `sliding.bind`, with the stream as first argument
+    followers: ClassVar[tuple] = ()  # kernels that `take_kernel` ends with, as `patterns.follow`
 
     def __init__(self, model: Any, options: Options, seed: int) -> None:
         self.model, self.options = model, options
@@ -142,11 +143,12 @@ class AdaptiveEngine:
     @lru_cache
     def _addresses(cls) -> tuple[int, int]:
         settings, memory = np.zeros(1, SETTINGS)[0], np.zeros(1, cls.layout.memory)[0]
-        take, smooth, _ = compile_together(
+        take, smooth, *_ = compile_together(
             (cls.take_kernel, _ANY_STREAM, np.empty(0)),
             (cls.smooth_kernel, _ANY_STREAM, 0, 0, new_summaries(0, 0)),
             # The last that `take_kernel` needs, and a third of it.
             (hindsight.learn, settings, memory),
+            *[(part, settings, memory, np.zeros(1, cls.layout.step), 0) for part in cls.followers],
         )
         return take, smooth
 

@@ -17,6 +17,7 @@ from streamsmc.math.compiling import callee, inline
 _SENTINELS = np.array([-127.0, 85, 255, 1023, 4095, 32767, -32768, 65535, 2**31 - 1, 2**32 - 1])
 _SENTINELS = np.append(_SENTINELS, [-(2.0**31), 999, -999, 9999, -9999, 999.9, -999.9, 6553.5])
 _FADE = 1 - 1 / 500  # of counts, at each reading
+_RISE_FADE, _THICK = 1 - 1 / 50, 4.5  # of the count of rises from zero, and its limit for faults
 _LONG = 6.0  # usual gaps, from which a gap is a silence
 
 
@@ -139,7 +140,7 @@ def real_share(known: Any, settings: Any, reading: Any, pulse: float, held: floa
 @callee
 def count_value(known: Any, reading: Any, fault: float, rest: float) -> None:
     """Add to a value's tallies. It takes the place of the rarest, if it has none."""
-    place = 0
+    place, known.rises = 0, known.rises * _RISE_FADE
     for k in range(CODES):
         code, rarest = known.codes[k], known.codes[place]
         code.faults, code.rests = code.faults * _FADE, code.rests * _FADE
@@ -218,10 +219,37 @@ def count_peak(known: Any, reading: float) -> None:
             known.pulse_height = max(known.pulse_height, reading)
             for code in known.codes:
                 code.faults *= abs(code.value.real - reading) > 3 * distance
+    if rises and known.before.real <= 0:
+        _count_rise(known, reading)
     if rises or reading < 0:
         for k in range(PEAKS - 1):
             peaks[k] = peaks[k + 1]
         peaks[PEAKS - 1] = reading
+
+
+@inline
+def rises_thickly(known: Any) -> bool:
+    """Whether rises from zero, all different, come too often for faults.
+
+    So it is with daylight that is read only a few times a day.
+    """
+    return known.rises > _THICK
+
+
+@inline
+def _count_rise(known: Any, reading: float) -> None:
+    """Such rises set the height of pulses. Their median keeps spikes out of it."""
+    median, novel = 0.0, not is_sentinel(reading)
+    for peak in known.peaks:
+        higher = 0
+        for other in known.peaks:
+            higher += other >= peak
+        median = max(median, peak) if 2 * higher >= PEAKS else median
+        novel &= peak != reading and peak > -0.05 * reading
+    known.rises += novel
+    if novel and rises_thickly(known):
+        known.pulse_height = max(known.pulse_height, min(reading, 1.5 * median))
+        widen(known, known.pulse_height)
 
 
 @inline

@@ -128,6 +128,9 @@ def learn(settings: Any, memory: Any) -> None:
     )
     if strayed > 0.5 and settings.pulses < 0:
         excursions.count_peak(known, z.real)
+    if excursions.rises_thickly(known):  # so those that were counted as faults were pulses
+        memory.pulses += 0.1 * memory.outliers
+        memory.outliers, memory.strayed_again = 0.9 * memory.outliers, 0.9 * memory.strayed_again
     if jumped + strayed * real > 0.5:
         memory.jump_size = np.sqrt(past.move * (memory.jump_size or past.move))
 

@@ -185,13 +185,16 @@ def combine(belief: Belief, future: Evidence, period: float) -> Belief:
 
 @inline
 def log_fit(belief: Belief, future: Evidence, axes: int, period: float) -> float:
-    """The log density of the evidence, up to a term that is the same for every belief."""
+    """The log density of the evidence, up to a term that is the same for every belief.
+
+    The misfit is capped, since it cannot choose between beliefs that all fit badly.
+    """
     widening = 1 + belief.slope_var * future.slope_precision
     misfit = square(future.slope - belief.slope) * future.slope_precision / widening
     ahead = predict(_see_slope(belief, future), Passage(future.lead, 1.0, 0.0, 0.0, 0.0))
     spread = max(ahead.level_var, 0.0) + future.variance
     misfit += square(apart(future.value, ahead.level, period)) / spread
-    return -0.5 * (misfit + axes * np.log(widening * spread))
+    return -0.5 * (min(misfit, 12.0) + axes * np.log(widening * spread))
 
 
 @inline

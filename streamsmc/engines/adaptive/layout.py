@@ -24,6 +24,9 @@ UNKNOWN = MOTIONS  # the motion of a hypothesis that has believed no reading yet
 FILTERS = 48  # in the bank
 HINDSIGHT = 2  # readings that must follow one before anything is learnt from it
 CODES, PEAKS = 6, 6  # how many recurring values, and sizes of excursions, are remembered
+HISTORY = 256  # steps among which `patterns` looks for analogues
+REACH = 6  # steps on each side, from which it predicts one
+PREDICTORS, MOODS = 14, 3  # they are scored apart where the signal is quiet, ordinary and lively
 WHOLE = 255  # a share of one, as a byte
 RANGE = 1e30  # of sizes in the working unit: products of several of their squares must be finite
 
@@ -67,8 +70,8 @@ def _record(*fields: tuple, **named: str) -> np.dtype:
     return np.dtype([*fields, *plain], align=True)
 
 
-def _layout(point: str) -> Layout:
-    """The records for readings of the type `point`."""
+def _layout(point: str, *extras: tuple) -> Layout:
+    """The records for readings of the type `point`. The memory also has the fields `extras`."""
     belief = [("level", point), ("slope", point)]
     belief += [(name, "f8") for name in ("level_var", "cross_var", "slope_var")]
     parents = ("parents", "u1", (HYPOTHESES, HYPOTHESES))  # [child, parent]: shares of WHOLE
@@ -85,6 +88,7 @@ def _layout(point: str) -> Layout:
         ("reading", point),  # the latest
         ("secant", point),  # the slope of the line from the level before
         ("place", point),  # the mean level over the last `stay` readings, if it has stayed put
+        ("guess", point),  # what `patterns` expects here, if the reading is missing
         ("dt", "f8"),
         ("unit", "f8"),
         ("pace", "f8"),
@@ -92,6 +96,9 @@ def _layout(point: str) -> Layout:
         ("stay", "f4"),
         ("arrival", "f4"),  # the share of RESTING that has just come to rest
         ("held", "f4"),  # the odds that the reading before was held until now
+        ("trust", "f4"),  # how much of the way to the guess the level moves
+        ("span", "f4"),  # the time between the two readings that the guess rests on
+        ("patterned", "f4"),  # the share of what passes for noise that is signal
         parents,
         ("seen", "u1"),  # how many axes were read
         ("sudden", "?"),  # the level stood still until this step
@@ -115,7 +122,7 @@ def _layout(point: str) -> Layout:
         ("peaks", "f8", PEAKS),
         ("on_change", "f8"),  # as in the settings, but 1 once the stream has shown that
         ("before", point),  # the latest reading that was believed
-        f8="lowest highest low high pulse_height peak_count floors ceilings believed"
+        f8="lowest highest low high pulse_height peak_count rises floors ceilings believed"
         " surprises holds quiet silences schedule",
     )
     recent = _record(
@@ -133,6 +140,7 @@ def _layout(point: str) -> Layout:
         ("scales", "f8", HYPOTHESES),  # the variance of their latest surprises, or 0 if unknown
         ("switches", "f4", (MOTIONS, MOTIONS)),  # fading counts of each motion after each
         ("motions", "u1", HYPOTHESES),
+        *extras,
         f8="readings outliers pulses strayed strayed_again jump_size run unit"
         " log_likelihood ending forecasting",
     )
@@ -148,9 +156,17 @@ def _layout(point: str) -> Layout:
     candidate = _record(*belief, ("weight", "f8"), ("erases", "i8"))  # a level for one step
     estimate = _record(  # in the readings' own unit
         *[(name, point) for name in ("level", "slope", "lower", "upper")],
-        f8="level_std slope_std outlier jump alarms",
+        f8="level_std slope_std scatter outlier jump alarms",
     )
     return Layout(memory, step, branch, candidate, estimate, memory.itemsize)
 
 
-LINE, PLANE = _layout("f8"), _layout("c16")
+_PATTERNS = _record(
+    ("values", "f8", HISTORY),  # oldest first
+    ("gaps", "f8", 2 * REACH + 1),  # the time before each of the latest
+    ("moods", _record(("losses", "f8", PREDICTORS), f8="sizes squares"), MOODS),
+    ("status", "u1", HISTORY),
+    f8="stir scored predictable",
+    i8="count",
+)
+LINE, PLANE = _layout("f8", ("patterns", _PATTERNS)), _layout("c16")

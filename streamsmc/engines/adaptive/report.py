@@ -37,6 +37,7 @@ _NEAR = 50.0  # variances of the median explanation, within which another agrees
 _RIVAL = 0.2  # the weight from which the others are averaged in too, however far off
 _DOUBT = 1.07  # widens every band: the filters take their sizes as known, and they are estimates
 _YOUNG = 30  # readings, within which a stream may seem lively only because its noise was unknown
+_SWAMPED = 0.25  # the share of readings erased, fault codes apart, from which erasing is in doubt
 _LONG_RUN = 10  # readings erased in a row, from which the estimate is in doubt
 
 
@@ -99,9 +100,13 @@ def explain(
 
     `held` is the odds that the step's reading was held. It also sets the probabilities in `out`.
     """
-    count, total, pace = 0, 0.0, surveys.pace(memory.survey)
+    count, heaviest, total, pace = 0, 0, 0.0, surveys.pace(memory.survey)
     for k in range(len(branches)):
         total += branches[k].weight
+        heaviest = k if branches[k].weight > branches[heaviest].weight else heaviest
+    stated = np.exp(2 * memory.survey.log_accuracy) if memory.survey.stated else 0.0
+    noise = step.hypotheses[branches[heaviest].hypothesis].noise * (1 - step.patterned)
+    out.scatter = np.sqrt(max(noise - stated, 0.0)) * step.unit
     out.outlier = out.jump = stale = 0.0
     if memory.excursions.on_change > settings.on_change:  # this may have shown only since
         held = np.inf
@@ -110,7 +115,7 @@ def explain(
         place, weight = branch.hypothesis, branch.weight / total
         hypothesis, real = step.hypotheses[place], 0.0
         if hypothesis.age:
-            belief = _between(settings, memory, hypothesis, branch, pace)
+            belief = _between(settings, memory, step, hypothesis, branch, pace)
             stale += weight * (memory.run >= _LONG_RUN and branch.variance == np.inf)
         else:
             belief = _at_reading(settings, memory, step, place, branch)
@@ -132,9 +137,9 @@ def explain(
         out.outlier += candidate.weight * candidate.erases
         count += 1
     out.alarms = ERASED * (out.outlier > 0.5) + HELD * step.sudden
-    out.alarms += LOST_TRACK * (stale > 0.5 and out.outlier > 0.5) + MISFIT * (
-        0 < step.seen < settings.axes
-    )
+    out.alarms += LOST_TRACK * (stale > 0.5 and out.outlier > 0.5)
+    swamped = out.outlier > 0.5 and memory.outliers > _SWAMPED * memory.readings + 5
+    out.alarms += MISFIT * (swamped or 0 < step.seen < settings.axes)
     return count
 
 
@@ -147,18 +152,26 @@ def _at_reading(settings: Any, memory: Any, step: Any, motion: int, branch: Any)
         return Belief(reading, 0 * reading, hypothesis.level_var, 0.0, 0.0)
     belief = backward.smoothed(hypothesis, branch, 0.0, branch.ahead, settings.period)
     belief = _with_secant(settings, belief, motion, step.secant)
-    level, level_var = belief.level, belief.level_var
+    level, level_var, noise = belief.level, belief.level_var, _real_noise(memory, step, motion)
     if motion != CALM and memory.survey.count < _YOUNG:
         level_var = max(level_var, 0.4 * memory.bank.calm_noise)
     if settings.counter:
         level = reading
-    elif memory.excursions.on_change == 1 or hindsight.rests_at_zero(memory):
-        # Such a sensor has little noise, so whatever else passed for noise is real.
-        noise = square(motions.EXACTNESS * reading)
-        share = min(noise / hypothesis.noise, 1.0)
+    elif noise < hypothesis.noise:
+        share = noise / hypothesis.noise
         level = reading + (level - reading) * share
         level_var = level_var * share * share + noise * (1 - share)
     return Belief(level, belief.slope, level_var, belief.cross_var, belief.slope_var)
+
+
+@inline
+def _real_noise(memory: Any, step: Any, motion: int) -> float:
+    """A variance. The rest of what the filter took for noise is signal."""
+    hypothesis = step.hypotheses[motion]
+    noise = hypothesis.noise * (1 - step.patterned)
+    if memory.excursions.on_change == 1 or hindsight.rests_at_zero(memory):
+        return min(noise, square(motions.EXACTNESS * hypothesis.last))
+    return noise
 
 
 @inline
@@ -171,7 +184,9 @@ def _with_secant(settings: Any, belief: Belief, motion: int, secant: Any) -> Bel
 
 
 @inline
-def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: float) -> Belief:
+def _between(
+    settings: Any, memory: Any, step: Any, hypothesis: Any, branch: Any, pace: float
+) -> Belief:
     """The belief of a branch that has no reading to believe at this step."""
     age, ahead, period = hypothesis.age, branch.ahead, settings.period
     has_past, has_future = hypothesis.level_var < np.inf, branch.variance < np.inf
@@ -194,6 +209,10 @@ def _between(settings: Any, memory: Any, hypothesis: Any, branch: Any, pace: flo
         memory.bank.calm_noise or memory.scales[small.argmax(memory.weights)]
     )
     unseen = size * events * events / (events + 0.1)
+    # The guess counts only if it rests on the same two readings. The band spans the move.
+    if step.trust and has_past and has_future and abs(age + ahead - step.span) < 1e-4 * step.span:
+        shift = (step.guess - level) * step.trust
+        level, unseen = level + shift, unseen + square(shift)
     return Belief(
         level, belief.slope, belief.level_var + unseen, belief.cross_var, belief.slope_var
     )
