@@ -1,7 +1,8 @@
 """Scores on recorded series, which have no truth: part of `benchmarks.sensor`.
 
 Readings are blanked and then predicted, spikes are added and then looked for, and the total of the
-estimates is compared with that of the readings.
+estimates is compared with that of the readings. Series are also thinned, to see whether a grid's
+band covers the readings that were dropped.
 """
 
 import os
@@ -87,6 +88,22 @@ def total_kept(method, kind, times, ys):
     return method(times, ys) @ weights / (ys @ weights) if kind in HAS_TOTAL else np.nan
 
 
+def grid_coverage(ys, stride):
+    """The share of dropped readings within the band, when one in `stride` is kept."""
+    steps = np.arange(len(ys))
+    smoother = smc.Smoother(Sensor(), lag=LAG, every=1)
+    parts = [smoother.extend(ys[::stride], steps[::stride]), smoother.flush()]
+    found = smc.Estimates.concatenate(parts)
+    found = found[found.index % stride > 0]
+    dropped = ys[found.index, None]
+    return np.mean((found.lower[:, :1] <= dropped) & (dropped <= found.upper[:, :1]))
+
+
+def is_regular(times):
+    gaps = np.diff(times)
+    return np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.02) > 0.97
+
+
 def scores(kind, times, ys, draws):
     """Rows of blank ratios, totals and spikes, for `sensor`, the best median and Hampel's."""
     medians = [
@@ -132,3 +149,11 @@ def report(draws):
                 )
 
     print_table(["Half", "Method", "Blanks", "Worst", "Totals kept", "Spikes removed"], summaries())
+
+    regular = [ys for times, ys in zip(*series, strict=True) if is_regular(times)]
+    covered = {stride: [grid_coverage(ys, stride) for ys in regular] for stride in (2, 5, 12)}
+    print(f"The 90% band of a grid, on the {len(regular)} series with regular times.\n")
+    print_table(
+        ["One reading kept in", "Dropped readings covered", "Worst"],
+        [(stride, np.mean(shares), min(shares)) for stride, shares in covered.items()],
+    )

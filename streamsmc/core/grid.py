@@ -97,6 +97,7 @@ class Grid:
         if is_first:
             times[0], summaries[0] = times[1], summaries[1]
         notes = self._bridge.observe(times[1:], final.mean.copy(), final.std.copy())
+        scatter = np.zeros(len(final)) if final.scatter is None else final.scatter
         self._time[:], self._alarms[:], self._summary[:] = times[-1], alarms[-1], summaries[-1]
 
         passed = _floor(times / self.every)  # the latest point at or before each estimate
@@ -113,7 +114,8 @@ class Grid:
             found = summaries[rows]
             if len(rows):
                 sides = times[rows], times[rows + 1], found, summaries[rows + 1]
-                found = self._between(time, *sides, notes[rows], final.alarms[rows] & HELD != 0)
+                held = final.alarms[rows] & HELD != 0
+                found = self._between(time, *sides, notes[rows], scatter[rows], held)
             index = (points - self._origin).astype(np.int64)
             part = Estimates(final.names, index, time, found[:, MEAN], found[:, STD])
             part.alarms = (alarms[rows] | alarms[rows + 1]) & UNRELIABLE
@@ -139,6 +141,7 @@ class Grid:
         before: np.ndarray,
         after: np.ndarray,
         notes: np.ndarray,
+        scatter: np.ndarray,
         held: np.ndarray,
     ) -> np.ndarray:
         """Summaries at `time`, from the summaries `before` at `start` and `after` at `end`."""
@@ -152,6 +155,11 @@ class Grid:
         variances = before[:, STD] ** 2, after[:, STD] ** 2
         spans = Spans(np.minimum(time, end), start, end, share, means, variances, notes)
         mean, added = self._bridge.between(spans)
+        # Movement that is too quick for the readings passes for their noise. A grid that is finer
+        # than they are asks about just such movement, so its band allows for it.
+        finer = np.clip((end - start) / self.every - 1, 0.0, 1.0)
+        away = np.minimum(10 * share * (1 - share), 1.0)[:, 0]
+        added[:, 0] += (np.sqrt(finer * away) * scatter) ** 2
 
         # The std and each side of the band pass from one end's to the other's, and are widened.
         squares = (1 - share[:, None]) * self._widths(before) ** 2

@@ -224,3 +224,15 @@ def test_a_vane_a_counter_and_a_ship_keep_to_their_courses():
     fixes = np.column_stack([np.full(200, 10.0), (359.97 + times * 1e-5) % 360 - 180])
     ship = smc.smooth(smc.models.Track(), fixes, times, every=1)
     assert np.abs(ship.mean[:, 1]).min() > 179.9 and np.ptp(ship.mean[:, 1]) > 359
+
+
+def test_a_grid_finer_than_the_readings_allows_for_movement_that_passed_for_noise():
+    rng, clock = np.random.default_rng(7), np.arange(8001)
+    gusts = np.convolve(rng.normal(size=len(clock) + 3), np.full(4, 0.5), "valid")
+    read = clock % 8 == 0
+    fine, coarse = (smc.smooth(Sensor(), gusts[read], clock[read], every=e) for e in (1, 12))
+    covered = (fine.lower[:, 0] <= gusts) & (gusts <= fine.upper[:, 0])
+    assert 0.85 < covered[~read].mean() < 0.95
+    assert np.median(coarse.std[1::2, 0]) < 0.3
+    stated = smc.smooth(Sensor(), gusts[read], clock[read], inputs=np.full(1001, 1.1), every=1)
+    assert np.median(stated.std[~read, 0]) < 0.4
