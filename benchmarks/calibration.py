@@ -3,6 +3,9 @@
 `python -m benchmarks.calibration [--series N] [WORD...]` runs the models with such a word in their
 name. Each series is simulated from its model, and smoothed at lag 10 and as a whole. A run is
 flagged if any of its estimates is not `reliable`.
+
+A run's errors are correlated, so now and then even an exact answer covers under 0.65 of one, which
+no alarm can know. Chance does not explain a run that is astray, with many errors far outside.
 """
 
 import argparse
@@ -15,16 +18,19 @@ import numpy as np
 
 import streamsmc as smc
 from benchmarks.calibration_models import CASES, READINGS, Case
+from benchmarks.calibration_studies import HELD_OUT, STUDIES
 from benchmarks.timing import print_table
 
 METHODS = ("auto", "backward", "gaussian")
 LAGS = {"10": 10, "whole": READINGS}
 POOR, GOOD = 0.65, 0.85  # coverages of one run
+FAR, MANY = 4.0, 0.1  # standard deviations, and the share of steps with an error beyond them
 
 
 class Run(NamedTuple):
     coverage: float  # of the 90% band
     squared_error: float
+    astray: bool
     flagged: bool
     methods: frozenset[str]  # those that answered, sampled every ten readings
 
@@ -44,7 +50,8 @@ def run(case: Case, seed: int, lag: int, method: str, count: int = READINGS) -> 
     held = (found.lower <= states) & (states <= found.upper)
     kept = slice(case.components)
     error = np.mean((found.mean - states)[:, kept] ** 2)
-    return Run(held[:, kept].mean(), error, not found.reliable.all(), frozenset(methods))
+    astray = np.mean((np.abs(found.mean - states) > FAR * found.std)[:, kept].any(axis=1)) > MANY
+    return Run(held[:, kept].mean(), error, astray, not found.reliable.all(), frozenset(methods))
 
 
 def rows(cases: dict[str, Case], series: int, every: dict[str, list[Run]]) -> Iterator[tuple]:
@@ -70,10 +77,14 @@ def rows(cases: dict[str, Case], series: int, every: dict[str, list[Run]]) -> It
 def flagging(every: dict[str, list[Run]]) -> Iterator[tuple]:
     for method, runs in every.items():
         poor = [r.flagged for r in runs if r.coverage < POOR]
+        astray = [r.flagged for r in runs if r.astray]
         good = [r.flagged for r in runs if r.coverage >= GOOD]
         yield (
             method,
-            *(f"{sum(f)} of {len(f)} ({sum(f) / max(len(f), 1):.1%})" for f in (poor, good)),
+            *(
+                f"{sum(f)} of {len(f)} ({sum(f) / max(len(f), 1):.1%})"
+                for f in (astray, poor, good)
+            ),
         )
 
 
@@ -83,13 +94,14 @@ def main() -> None:
     parser.add_argument("words", nargs="*", default=[""])
     given = parser.parse_args()
     warnings.simplefilter("ignore", smc.AccuracyWarning)
-    cases = {name: case for name, case in CASES.items() if any(w in name for w in given.words)}
+    known = CASES | STUDIES | HELD_OUT
+    cases = {name: case for name, case in known.items() if any(w in name for w in given.words)}
     every: dict[str, list[Run]] = {method: [] for method in METHODS}
     header = ["Model", "Lag", "Coverage", "RMSE over the best", "Switched", "Flagged"]
     print_table(
         [*header, "`backward` covers", "`gaussian` covers"], rows(cases, given.series, every)
     )
-    header = ["Method", f"Flagged, covering under {POOR}", f"Flagged, covering {GOOD} or more"]
+    header = ["Method", "Flagged, astray", f"Covering under {POOR}", f"Covering {GOOD} or more"]
     print_table(header, flagging(every))
 
 
