@@ -2,8 +2,7 @@
 
 The Gaussian smoother sleeps, at no cost, until the particles' two halves disagree. It then catches
 up from the journal, and both take in each reading. `lead` is a running sum of how much better it
-forecasts them. It answers while that is not far below zero, and sleeps again when it is very far.
-If the particles are quite lost it may answer even from behind, but then says that it is unreliable.
+forecasts them. That and its own alarms decide whether it answers, or goes back to sleep.
 Every decision is made at a step, from the steps before, so cutting the stream changes nothing.
 """
 
@@ -14,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from streamsmc.core.engine import ALARMS, MEAN, STD, Options, new_summaries
+from streamsmc.core.health import collapse_level
 from streamsmc.core.reliability import LOST_TRACK, MISFIT, NOT_GAUSSIAN
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.auto.ancestors import particles_for
-from streamsmc.engines.auto.journal import STRIDE, Journal, follow
+from streamsmc.engines.auto.journal import GAP, STRIDE, Journal, follow, is_alarming
+from streamsmc.engines.auto.opening import SPAN, Opening
 from streamsmc.engines.gaussian.engine import GaussianSmoother
 from streamsmc.engines.gaussian.iteration import DEPTH
 from streamsmc.math.partials import Partial
@@ -28,9 +29,8 @@ from streamsmc.smc.table import address
 
 _FAILING, _LOST = 0.15, 0.5  # disagreements of the halves
 _MOST_A_READING, _MEMORY = 3.0, 0.99  # of `lead`
-_BEHIND, _MOST_LEAD = -5.0, 20.0
-_CALM = 8  # steps without an alarm of its own, after which it may take over with no lead
-_RUN_UP = 160  # steps in the journal before those that may be pending
+_CLEAR_LEAD, _FAR_BEHIND, _MOST_LEAD = 5.0, 15.0, 20.0
+_WITHOUT_DENSITY = 8  # the step at which it wakes, if the particles can only follow ancestors
 _WIDENING = 2.0  # of a cloud that the Gaussian smoother starts from, which may be too narrow
 _REST = 256  # steps that it sleeps at least, once it has proved hopeless
 
@@ -42,15 +42,15 @@ class Handover:
     """Its state holds both engines', so a migration of either needs one here too."""
 
     def __init__(self, compiled: CompiledModel, options: Options, seed: int) -> None:
-        self.model, self.options = compiled.model, options
+        self.compiled, self.model, self.options = compiled, compiled.model, options
         self.sampler = sampler = particles_for(compiled, options, seed)
-        self.gaussian = GaussianSmoother(compiled, replace(options, method="gaussian"), seed)
         self.names, self.input_names = sampler.names, sampler.input_names
         self.observation_size, self.behaviour = sampler.observation_size, sampler.behaviour
 
-        rows = options.capacity + _RUN_UP
+        rows = options.capacity + SPAN
         steps = np.zeros((rows, sampler.ring.steps.shape[1]))
-        self.journal = Journal(steps, np.zeros(rows), new_summaries(rows, len(self.names)))
+        summaries = new_summaries(rows, len(self.names))
+        self.journal = Journal(steps, np.zeros(rows), summaries, np.zeros(2))
         # The step from which the Gaussian smoother may be woken, and that up to which it answered.
         self.mode, self.alert_from, self.answered = np.zeros((3, 1), np.int64)
         # What it has added to the particles' log-likelihood and collapses, and has yet to add.
@@ -60,18 +60,25 @@ class Handover:
         traces = sampler.method == "genealogy" and options.capacity > 2
         traces &= not compiled.outline.is_simulated
         self._threshold = -1.0 if traces else _FAILING
-        self.alert_from[0] = _CALM if traces else 1
+        self.alert_from[0] = _WITHOUT_DENSITY if traces else 1
 
     @property
     def method(self) -> str:
-        return self._answering.method
+        return "gaussian" if self.mode[0] == ANSWERING else self.sampler.method
+
+    @cached_property
+    def opening(self) -> Opening:
+        """The Gaussian side, which a stream with healthy particles need not build."""
+        options = replace(self.options, method="gaussian")
+        single = GaussianSmoother(self.compiled, options, self.sampler.seed[0])
+        return Opening(single, self.journal.steps)
 
     @property
     def state(self) -> dict[str, np.ndarray]:
         names = ("mode", "alert_from", "answered", "lead", "gained", "spared", "owed")
         parts = {
             "particles": self.sampler.state,
-            "gaussian": self.gaussian.state,
+            "gaussian": self.opening.state,
             "journal": self.journal._asdict(),
         }
         named = {f"{part}.{k}": array for part in parts for k, array in parts[part].items()}
@@ -94,13 +101,13 @@ class Handover:
 
     def smooth(self, first: int, stop: int, count: int) -> np.ndarray:
         summaries = self._answering.smooth(first, stop, count)
-        if self.mode[0] == ANSWERING and self.lead[0] < _BEHIND:
+        if self.mode[0] == ANSWERING and (self.lead[0] < -_FAR_BEHIND or self.opening.is_in_doubt):
             summaries[:, ALARMS, 0] = summaries[:, ALARMS, 0].astype(int) | NOT_GAUSSIAN
         return summaries
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         paths = self._answering.paths(first, stop, count)
-        self.gaussian.ends[:], self.sampler.path_ends[:] = paths[-1], paths[-1].T
+        self.opening.single.ends[:], self.sampler.path_ends[:] = paths[-1], paths[-1].T
         return paths
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
@@ -123,7 +130,11 @@ class Handover:
 
     @property
     def _answering(self) -> Any:
-        return self.gaussian if self.mode[0] == ANSWERING else self.sampler
+        return self.opening.answering if self.mode[0] == ANSWERING else self.sampler
+
+    @property
+    def _gap(self) -> float:
+        return self.journal.trend[GAP]
 
     def _follow(self, steps: np.ndarray, summaries: np.ndarray, threshold: float) -> int:
         """Give the particles steps, until their halves disagree. Returns how many they took."""
@@ -131,7 +142,7 @@ class Handover:
         while left := follow(*self._following, threshold, steps[done:], summaries[done:]):
             done = len(steps) - left
             t = int(steps[done, INDEX])
-            if t >= self.alert_from[0] and self._disagreement(t - 1) > threshold:
+            if t >= self.alert_from[0] and is_alarming(self.journal, threshold):
                 return done
             self.sampler.add_rescue(self.sampler.forward)
         return len(steps)
@@ -140,70 +151,62 @@ class Handover:
         """Have the Gaussian smoother take the steps of the journal, unless it proves hopeless."""
         rows, first = len(self.journal.steps), 0
         if count <= rows:
-            self.gaussian.start(-1)
+            self.opening.start(-1)
         else:
             first = -(-(count - rows) // STRIDE) * STRIDE + 1
             mean, std = self.journal.summaries[(first - 1) % rows, [MEAN, STD]]
-            self.gaussian.start(first - 1, mean, _WIDENING * std)
+            self.opening.start(first - 1, mean, _WIDENING * std)
         self.mode[0], self.lead[0], self.owed[0] = WATCHING, 0.0, 0.0
         for t in range(first, count):
-            if not self._compare(t, count - 1):
+            if not self._compare(t):
                 self._sleep(count + _REST)
                 return
 
     def _take_both(self, step: np.ndarray, summary: np.ndarray) -> None:
-        t, collapses = int(step[0, INDEX]), self._extra_collapses()
+        t, collapses = int(step[0, INDEX]), self.sampler.health[2]
         self._follow(step, summary, np.inf)
-        if not self._compare(t, t):
+        if not self._compare(t):
             self._sleep(t + _REST)
             return
-        failing = self._disagreement(t) > self._threshold
-        if self.lead[0] < _BEHIND:
-            self.mode[0] = ANSWERING if self._is_lesser_evil(t, t) else WATCHING
-        elif failing and (self.lead[0] > -_BEHIND or self._is_calm(t)):
-            self.mode[0] = ANSWERING
-
+        failing = self._gap > self._threshold
+        self.mode[0] = ANSWERING if self._should_answer(t, failing) else WATCHING
         if self.mode[0] == ANSWERING:
             self.gained[0] += self.owed[0]
-            self.spared[0] += self._extra_collapses() - collapses
+            has_collapsed = self.opening.evidence(t) < collapse_level(self.observation_size) + 1e-6
+            self.spared[0] += self.sampler.health[2] - collapses - has_collapsed
             self.owed[0], self.answered[0] = 0.0, t + 1
             if len(summary):
                 summary[:] = self.smooth(t, t + 1, t + 1)
         elif not failing and t % _REST == 0:
             self._sleep(t)
 
-    def _compare(self, t: int, now: int) -> bool:
+    def _compare(self, t: int) -> bool:
         """Give the Gaussian smoother step t, and update `lead`. Returns False if it is hopeless."""
-        row = t % len(self.journal.steps)
         try:
-            self.gaussian.filter(self.journal.steps[row : row + 1], _SUMMARIES)
+            self.opening.take(t)
         except ModelError:  # a sigma point has gone where the particles do not
             return False
-        gain = self.gaussian.evidence(t) - self.journal.evidence[row]
+        gain = self.opening.evidence(t) - self.journal.evidence[t % len(self.journal.steps)]
         self.owed[0] += gain if t >= self.answered[0] else 0.0
         lead = _MEMORY * self.lead[0] + min(max(gain, -_MOST_A_READING), _MOST_A_READING)
         self.lead[0] = min(max(lead, -_MOST_LEAD), _MOST_LEAD)
-        return lead > -_MOST_LEAD or self._is_lesser_evil(t, now)
+        return lead > -_MOST_LEAD or (self._gap > _LOST and not self._alarms(t))
 
-    def _is_lesser_evil(self, t: int, now: int) -> bool:
-        """Whether the particles are lost now, and the Gaussian smoother at t is just cautious."""
-        return self._disagreement(now) > _LOST and not self._was_misled(t)
+    def _should_answer(self, t: int, failing: bool) -> bool:
+        alarms, gap, was = self._alarms(t), self._gap, self.mode[0] == ANSWERING
+        if self.lead[0] < -_CLEAR_LEAD:  # without an alarm, it is merely cautious
+            return not alarms and gap > (_FAILING if was else _LOST)
+        if not alarms:
+            return failing or was
+        is_lesser_evil = gap > _LOST and not alarms & (MISFIT | LOST_TRACK)
+        return is_lesser_evil or (failing and self.lead[0] > _CLEAR_LEAD)
 
-    def _is_calm(self, t: int) -> bool:
-        return not (self.gaussian.alarms(t + 1, _CALM) or self._was_misled(t))
-
-    def _was_misled(self, t: int) -> bool:
-        return bool(self.gaussian.alarms(t + 1, DEPTH) & (MISFIT | LOST_TRACK))
+    def _alarms(self, t: int) -> int:
+        return self.opening.answering.alarms(t + 1, DEPTH) | NOT_GAUSSIAN * self.opening.is_in_doubt
 
     def _sleep(self, until: int) -> None:
         self.mode[0], self.alert_from[0] = ASLEEP, until
-
-    def _disagreement(self, t: int) -> float:
-        scores = self.sampler.ring.disagreement
-        return scores[t % len(scores)].max()
-
-    def _extra_collapses(self) -> int:
-        return self.sampler.health[2] - self.gaussian.health[2]
+        self.opening.stop()
 
     @cached_property
     def _following(self) -> tuple:

@@ -16,7 +16,17 @@ from streamsmc.engines.gaussian.laws import ROLES, Laws, is_gaussian, tabulate
 from streamsmc.engines.gaussian.linearity import is_linear
 from streamsmc.engines.gaussian.recursions import Moments, new_work
 from streamsmc.engines.gaussian.regression import new_regression
-from streamsmc.engines.gaussian.stages import DEVIATION, EVIDENCE, EXPECTED, NOTES, Filter, History
+from streamsmc.engines.gaussian.stages import (
+    DEVIATION,
+    EVIDENCE,
+    EXPECTED,
+    FIRST_STRAIN,
+    FLAGS,
+    GIVEN,
+    NOTES,
+    Filter,
+    History,
+)
 from streamsmc.math.partials import Partial
 from streamsmc.math.random import derive
 from streamsmc.modeling.compiled import INDEX, INPUTS, CompiledModel
@@ -78,6 +88,11 @@ class GaussianSmoother:
         log_likelihood, collapses, *_ = self.totals.tolist()
         return log_likelihood, np.inf, int(collapses)
 
+    @property
+    def merit(self) -> float:
+        """The log-likelihood under the latest fits, which are better than the first."""
+        return self.totals[iteration.LOG_LIKELIHOOD] + self.totals[iteration.HINDSIGHT]
+
     def filter(self, steps: np.ndarray, summaries: np.ndarray) -> None:
         self._advance(self._filter, steps, summaries)
         fold(summaries, self._circles)
@@ -101,12 +116,39 @@ class GaussianSmoother:
         """The log density of a recent step's reading, given those before."""
         return self.history.notes[t % len(self.history.notes), EVIDENCE]
 
+    def first_strain(self, t: int) -> float:
+        """How much a recent step's laws bent across its forecast; see `stages`."""
+        return self.history.notes[t % len(self.history.notes), FIRST_STRAIN]
+
+    def flag(self, steps: np.ndarray, alarm: int) -> None:
+        notes, slots = self.history.notes, steps % len(self.history.notes)
+        notes[slots, FLAGS] = notes[slots, FLAGS].astype(int) | alarm
+
+    def initial_moments(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the factor of the initial law."""
+        blank = step[None].copy()
+        blank[:, -self.observation_size :] = np.nan
+        self._rehearse(blank, _SUMMARIES)
+        return self._work.forecast.copy(), self._work.factor.copy()
+
+    def suppose(self, mean: np.ndarray, factor: np.ndarray) -> None:
+        """Before the first step, put this Gaussian in the place of the initial law."""
+        self.ring.means[-1], self.ring.factors[-1] = mean, factor
+        self.history.notes[-1, GIVEN] = True
+
+    def copy(self, other: "GaussianSmoother", count: int) -> None:
+        """Go on from the first `count` steps of another, which holds them all."""
+        steps = np.arange(max(count - len(self.ring.means), 0), count)
+        for own, its in zip(self.ring + self.history, other.ring + other.history, strict=True):
+            own[steps % len(own)] = its[steps]
+        self.totals[:] = other.totals
+
     def alarms(self, count: int, steps: int) -> int:
         """The flags that the latest of `count` steps have raised."""
         return recent_alarms(self.history.notes, max(count - steps, 0), count)
 
     def kernels(self, emitted: int, count: int) -> Kernels | None:
-        return None if self._circles[0].any() else self._kernels
+        return None if self._circles[0].any() else self.bound_kernels
 
     def moments(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed means and covariances of steps `first` to `count - 1`."""
@@ -193,7 +235,7 @@ class GaussianSmoother:
         return Filter(laws, *buffers, self.strict, self._reach)
 
     @cached_property
-    def _kernels(self) -> Kernels:
+    def bound_kernels(self) -> Kernels:
         first, second = (self._filter,), (self.ring, self.history.notes, self._work, self._reach)
         return Kernels(
             Partial(address(iteration.advance, *first, _STEPS, _SUMMARIES), first),

@@ -15,8 +15,12 @@ from streamsmc.engines.gaussian.regression import REACH, Regression, regress, wi
 from streamsmc.math.compiling import inline, subroutine
 from streamsmc.modeling.kernels import run
 
-NOTES = 6  # columns of `History.notes`. EVIDENCE is the reading's log density, when it came
-RESTARTED, TRANSITION_STRAIN, READING_STRAIN, HEAVY_TAILED, EVIDENCE, FLAGS = range(NOTES)
+# Columns of `History.notes`. EVIDENCE is the reading's log density when it came, and FITTED is that
+# under the latest fits. FIRST_STRAIN is the larger strain about the forecast. UNSETTLED says that
+# the reading's fits did not converge. GIVEN, at step -1, says that its moments are the initial law.
+NOTES = 10
+RESTARTED, TRANSITION_STRAIN, READING_STRAIN, HEAVY_TAILED, EVIDENCE, FLAGS = range(6)
+FITTED, FIRST_STRAIN, UNSETTLED, GIVEN = range(6, NOTES)
 EXPECTED, DEVIATION, SCORE = range(3)  # rows of `Work.innovations`
 
 
@@ -59,6 +63,10 @@ def forecast(
         if regress(laws, np.int64(role), step, centre, spread, fit):
             break
         notes[RESTARTED] = True
+    for i in range(len(centre) if t == 0 and history.notes[before, GIVEN] else 0):
+        fit.mean[i] = centre[i]
+        for j in range(len(centre)):
+            fit.slope[i, j], fit.noise[i, j] = i == j, 0.0
     predict(ring, before, fit, centre, laws.periods[TRANSITION], work)
     notes[TRANSITION_STRAIN] = 0.0
     for i in range(len(centre)):
@@ -112,7 +120,8 @@ def observe(
         if df < np.inf:
             raised = (df + 3) / (df + 1) * (df * fit.noise[i, i] + error**2)
             fit.noise[i, i], notes[HEAVY_TAILED] = (raised + uncertain) / (df + 1), True
-    return update(ring, slot, fit, centre, laws.periods[TRANSITION], y, work)
+    notes[FITTED] = update(ring, slot, fit, centre, laws.periods[TRANSITION], y, work)
+    return notes[FITTED]
 
 
 @subroutine

@@ -89,10 +89,9 @@ def test_a_snapshot_at_any_step_about_a_switch_goes_on_exactly():
 
 
 def test_after_an_early_switch_the_likelihood_is_the_gaussian_smoothers():
-    _, ys = smc.simulate(RangeBearing(0.01), 100, seed=1)
-    found, named = (
-        smc.smooth(RangeBearing(0.01), ys, method=m, seed=1) for m in ("auto", "gaussian")
-    )
+    model = RangeBearing(0.01, east=1e5)  # too far off for the laws to bend, so it needs no mixture
+    _, ys = smc.simulate(model, 100, seed=1)
+    found, named = (smc.smooth(model, ys, method=m, seed=1) for m in ("auto", "gaussian"))
     np.testing.assert_array_equal([found.mean, found.std], [named.mean, named.std])
     assert found.log_likelihood == pytest.approx(named.log_likelihood)
 

@@ -90,11 +90,13 @@ class Read:
 
 @smc.model
 class Counted(Read):
+    exposure: float = 1.0
+
     def observation(self, x, step):
-        return smc.Poisson(math.exp(x))
+        return smc.Poisson(self.exposure * math.exp(x))
 
     def likelihood(self, y, x):
-        return stats.poisson.pmf(y, np.exp(x))
+        return stats.poisson.pmf(y, self.exposure * np.exp(x))
 
 
 @smc.model
@@ -253,3 +255,9 @@ def test_takes_a_singular_covariance():
 def test_refuses_a_whole_number():
     with pytest.raises(smc.ModelError, match="whole number"):
         smooth(HiddenMarkov(), [1.0])
+
+
+def test_a_count_that_is_rare_but_possible_is_no_misfit():
+    rare = Counted(exposure=0.001)
+    assert smooth(rare, [1.0]).reliable.all()  # 11 standard deviations, but a chance of 1 in 120
+    assert not smooth(rare, [9.0]).reliable.any()
