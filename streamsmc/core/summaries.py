@@ -29,9 +29,9 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The mean and std. A particle with no weight may hold NaN."""
     mean = variance = 0.0
     for i in range(len(weights)):
-        mean += weights[i] * values[i] if weights[i] > 0 else 0.0
+        mean += weights[i] * where(weights[i] > 0, values[i], 0.0)
     for i in range(len(weights)):
-        variance += weights[i] * (values[i] - mean) ** 2 if weights[i] > 0 else 0.0
+        variance += weights[i] * where(weights[i] > 0, values[i] - mean, 0.0) ** 2
     return mean, np.sqrt(variance)
 
 

@@ -24,13 +24,14 @@ _MOST_ROUNDS = 8
 
 @intrinsic
 def widen(typing: Any) -> Any:
-    """Vectorise the loops that follow with as many lanes as a register holds of float32.
+    """Vectorise the loops that follow with 16 lanes: a register of float32 under AVX-512.
 
-    In a loop that has any float64, LLVM would otherwise use half as many.
+    In a loop that has any float64, LLVM would use half a register. Where 16 lanes take two
+    registers, they hide the waits in the long chain of steps that draws a random number.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.lanes = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+        builder.lanes = 16
 
     return types.none(), emit
 

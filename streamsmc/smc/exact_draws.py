@@ -44,11 +44,8 @@ def draw_exactly(
 ) -> None:
     """Trajectories with one future share a row of weights. A row of zeros keeps the parent."""
     states, weights = ring.states[cloud % len(ring.states)], ring.weights[cloud % len(ring.states)]
-    log_weights, densities, row = (
-        np.empty(len(weights)),
-        np.empty(len(weights)),
-        np.empty(len(weights)),
-    )
+    log_weights, densities = np.empty(len(weights)), np.empty(len(weights))
+    row = np.empty(len(weights), np.float32)
     sums = np.empty((len(weights) + _CHUNK - 1) // _CHUNK)
     for i in range(len(weights)):
         log_weights[i] = log(weights[i])

@@ -25,7 +25,7 @@ from streamsmc.math.compiling import callee, inline, kernel
 from streamsmc.math.partials import Partial, invoke
 from streamsmc.math.pinning import pinned
 from streamsmc.math.random import derive
-from streamsmc.math.reductions import exponentiate, largest, normalize
+from streamsmc.math.reductions import largest_sum, normalize, reweigh
 from streamsmc.modeling.compiled import INDEX
 from streamsmc.smc.monitor import watch
 from streamsmc.smc.resampling import effective_size
@@ -115,27 +115,12 @@ def weigh(f: Filter, step: np.ndarray, fresh: bool, c: Candidates) -> tuple[floa
     """Fill in the candidates. Returns the reading's log density, and their effective size."""
     settings, key = f.table.settings[0], derive(f.seed[0], int(step[INDEX]), DRAW)
     call(settings.propose, f.table, (step, fresh, key, c.parents, c.states, c.gains, c.spare))
-    even, log_weights, weights = -log(len(f.log_weights)), c.log_weights, c.weights
     if fresh:
-        _subtract(c.gains, -even, log_weights)
-    else:
-        gains, priors = c.gains, c.priors
-        for i in range(len(weights)):
-            log_weights[i] = gains[i] + priors[i]
+        c.spare[:] = -log(len(f.log_weights))
+    peak = largest_sum(c.gains, c.spare if fresh else c.priors, c.log_weights)
     if settings.branches:  # thinning keeps weights that float32 would call zero
-        return normalize(log_weights, weights), effective_size(weights)
-    return reweigh(log_weights, weights)
-
-
-@callee
-def reweigh(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """A quicker `normalize`, for weights that are only sampled from, with their effective size."""
-    peak, squares = largest(log_weights), 0.0
-    total = exponentiate(log_weights, peak, weights)
-    for i in range(len(weights)):
-        weight = weights[i] = weights[i] * (1 / total)
-        squares += weight * weight
-    return (peak + log(total), 1 / squares) if np.isfinite(peak) else (peak, 0.0)
+        return normalize(c.log_weights, c.weights), effective_size(c.weights)
+    return reweigh(c.log_weights, peak, c.weights)
 
 
 @callee

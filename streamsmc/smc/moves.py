@@ -8,6 +8,7 @@ from streamsmc.math import exp, log
 from streamsmc.math.arrays import assign
 from streamsmc.math.bits import where
 from streamsmc.math.compiling import allocating_callee, callee
+from streamsmc.math.llvm_passes import widen
 from streamsmc.math.random import derive, generator
 from streamsmc.smc.resampling import gather
 from streamsmc.smc.selection import resample_halves
@@ -41,11 +42,20 @@ def move(f: Filter, ring: Ring, t: int, fresh: bool, c: Candidates) -> None:
         draws, coins = derive(key, turn, 1), derive(key, turn, 2)
         proposal = ring.steps[row], fresh, draws, c.parents, offers, offered, c.spare
         call(settings.propose, f.table, proposal)
+        toss(coins, odds)
         for i in range(count):
-            odds[i] = offered[i] - held[i] - log(np.float32(generator(coins, i).uniform()))
+            odds[i] += offered[i] - held[i]
         take_offers(odds, offered, held)
         for field in range(len(offers)):
             take_offers(odds, offers[field], c.states[field])
+
+
+@callee
+def toss(key: int, coins: np.ndarray) -> None:
+    """Minus the logs of uniforms: an offer is taken if its log odds and its coin sum to over 0."""
+    widen()
+    for i in range(len(coins)):
+        coins[i] = -log(np.float32(generator(key, i).uniform()))
 
 
 @callee

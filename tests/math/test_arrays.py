@@ -32,18 +32,31 @@ def test_rotate_rolls_each_row():
 
 def test_weights_are_right_to_float32_and_zero_where_undefined():
     gaps = np.append(-np.geomspace(1e-9, 86, 5000), [0, -90, -1e300, -np.inf, np.nan])
-    weights = np.empty(len(gaps))
-    total = reductions.exponentiate(gaps + 3, 3.0, weights)
+    weights = np.empty(len(gaps), np.float32)
+    reductions.exponentiate(gaps + 3, 3.0, weights)
     errors = np.abs(weights[:-4] / np.exp(gaps[:-4]) - 1)
     assert (errors < 1.2e-7 * (1 - gaps[:-4])).all()
     assert not weights[-4:].any()
-    assert total == pytest.approx(weights.sum())
+
+
+def test_the_largest_sum_ignores_what_is_undefined():
+    first, second = np.random.default_rng(0).normal(-5, size=(2, 37))
+    first[[3, 20]], second[20], sums = (np.nan, np.inf), -np.inf, np.empty(37)
+    with np.errstate(invalid="ignore"):
+        wanted = first + second
+    assert reductions.largest_sum(first, second, sums) == np.nanmax(wanted)
+    np.testing.assert_array_equal(sums, wanted)
 
 
 @pytest.mark.parametrize(
     ("hot", "arguments", "instruction"),
     [
-        (reductions.exponentiate, (FLOATS, 0.0, FLOATS), r"fmul [a-z ]*<\d+ x float>"),
+        (
+            reductions.exponentiate,
+            (FLOATS, 0.0, np.zeros(4, np.float32)),
+            r"fmul [a-z ]*<\d+ x float>",
+        ),
+        (reductions.largest_sum, (FLOATS, FLOATS, FLOATS), r"<\d+ x i64>"),
         (reductions.largest, (FLOATS,), r"<\d+ x i64>"),
         (resampling.effective_size, (FLOATS,), r"fmul [a-z ]*<\d+ x double>"),
         (summaries._moments, (FLOATS, FLOATS), r"fmul [a-z ]*<\d+ x double>"),

@@ -28,10 +28,10 @@ from streamsmc.math.arrays import assign
 from streamsmc.math.bits import where
 from streamsmc.math.compiling import allocating_callee, callee
 from streamsmc.math.random import derive, generator
-from streamsmc.math.reductions import normalize
+from streamsmc.math.reductions import largest, normalize, reweigh
 from streamsmc.modeling.kernels import run
-from streamsmc.smc.forward import FEWEST_RESCUED, YOUNG, reweigh
-from streamsmc.smc.moves import take_offers
+from streamsmc.smc.forward import FEWEST_RESCUED, YOUNG
+from streamsmc.smc.moves import take_offers, toss
 from streamsmc.smc.resampling import gather
 from streamsmc.smc.selection import resample_halves
 from streamsmc.smc.state import OBSERVED, RESCUE, Candidates, Filter
@@ -123,7 +123,7 @@ def _temper(
         for turn in range(min(2 + 2 * length * size, _MOST_MOVES)):
             _offer(table, derive(key, stage, 2 * turn + 1), reach, size, columns, others)
             _score(table, ring, first, t, starts, others, columns)
-            taken = _accept(derive(key, stage, 2 * turn + 2), power, others, columns, weights)
+            taken = _accept(derive(key, stage, 2 * turn + 2), power, size, others, columns, weights)
             reach = min(reach * exp(2 * (taken - _ACCEPTANCE)), 1.0)
         if power == 1:
             break
@@ -179,7 +179,7 @@ def _reweigh(
 ) -> tuple[float, float]:
     for i in range(len(fits)):
         spare[i] = log_weights[i] + rise * fits[i]
-    return reweigh(spare, weights)
+    return reweigh(spare, largest(spare), weights)
 
 
 @callee
@@ -226,14 +226,14 @@ def _add(target: np.ndarray, share: float, partners: np.ndarray, own: np.ndarray
 
 @callee
 def _accept(
-    key: int, power: float, offers: np.ndarray, columns: np.ndarray, odds: np.ndarray
+    key: int, power: float, size: int, offers: np.ndarray, columns: np.ndarray, odds: np.ndarray
 ) -> float:
     """Take each offer by Metropolis's rule, and return the share that were taken."""
     taken, priors, fits, new_priors, new_fits = 0, columns[-3], columns[-2], offers[-3], offers[-2]
+    toss(key, odds)
     for i in range(len(odds)):
-        coin = log(np.float32(generator(key, i).uniform()))
-        odds[i] = new_priors[i] - priors[i] + power * (new_fits[i] - fits[i]) - coin
+        odds[i] += new_priors[i] - priors[i] + power * (new_fits[i] - fits[i])
         taken += odds[i] > 0
-    for field in range(len(columns)):
+    for field in range(size, len(columns) - 1):
         take_offers(odds, offers[field], columns[field])
     return taken / len(odds)
