@@ -26,7 +26,7 @@ from streamsmc.smc.table import call, reading_in
 
 _FARTHEST, _MEMORY = 3.0, 20
 _AGREED = 0.35  # an alarm lasts until the disagreement is back under this
-_FEWEST_EFFECTIVE = 2.0
+FEWEST_EFFECTIVE = 2.0
 
 REPLICAS = 32  # fewer would take longer, outside the vectorised loop
 _CHANCE = 2 / (REPLICAS + 1)
@@ -55,7 +55,7 @@ def watch(f: Filter, ring: Ring, t: int, fresh: bool, share: float, evidence: fl
     if not settings.branches:  # thinning keeps the best candidates, which is no sample
         raised = t > 0 and ring.flags[(t - 1) % len(ring.steps)] & FEW_PARTICLES != 0
         few = _compare_halves(f, ring, t) > (_AGREED if raised else settings.most_disagreement)
-        few |= f.totals[EFFECTIVE_SIZE] < _FEWEST_EFFECTIVE
+        few |= f.totals[EFFECTIVE_SIZE] < FEWEST_EFFECTIVE
         ring.flags[row] |= FEW_PARTICLES * few
     ring.flags[row] |= MISFIT * _check_fit(f, ring.steps[row], t, fresh, share, evidence)
 

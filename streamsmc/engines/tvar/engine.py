@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.core.engine import Options, new_summaries
+from streamsmc.core.engine import ALARMS, Options, new_summaries
 from streamsmc.core.refusals import restrict
 from streamsmc.engines.tvar.backward import MOST_PROBABLE
 from streamsmc.engines.tvar.bank import Bank
 from streamsmc.engines.tvar.forward import COLLAPSES, CONTROLS, EARLIER, LATEST
 from streamsmc.engines.tvar.realisations import continue_paths
-from streamsmc.engines.tvar.summaries import describe_cloud, describe_paths
+from streamsmc.engines.tvar.summaries import alarms_of, describe_cloud, describe_paths
 from streamsmc.math.lanes import WIDTH, padded
 from streamsmc.modeling.compiled import INPUTS
 
@@ -73,7 +73,12 @@ class TVARSmoother:
             describe_paths(bank.setup, np.hstack(controls), np.hstack(signal), self._band, out)
         if newest:
             self._describe(bank, out[-1])
-        return out[skip:] * self._units
+        out[:, :ALARMS] *= self._units
+        weights, every = bank.ring.weights[0], self.model.every
+        for start in range(0, len(out), every):
+            slot = ((first + start) // every + 1) % len(weights)
+            out[start : start + every, ALARMS, 0] = alarms_of(weights[slot])
+        return out[skip:]
 
     def paths(self, first: int, stop: int, count: int) -> np.ndarray:
         moves = _MOVES["backward"] if self._moves == MOST_PROBABLE else self._moves
@@ -93,7 +98,7 @@ class TVARSmoother:
         for t, out in enumerate(summaries):
             bank.filter(ys[:, t : t + 1], boosts[:, t : t + 1])
             self._describe(bank, out)
-        summaries *= self._units
+        summaries[:, :ALARMS] *= self._units
 
     def _describe(self, bank: Bank, out: np.ndarray) -> None:
         cloud, weights = bank.ring.clouds[0, bank.slot], bank.ring.weights[0, bank.slot]

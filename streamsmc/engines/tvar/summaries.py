@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from streamsmc.core.engine import LOWER, MEAN, STD, UPPER
+from streamsmc.core.engine import ALARMS, LOWER, MEAN, STD, UPPER
+from streamsmc.core.reliability import FEW_PARTICLES
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.marginalized.mixtures import mixture_moments
 from streamsmc.engines.tvar.forward import CONTROLS, Setup, state_row
 from streamsmc.math import exp
 from streamsmc.math.compiling import kernel
+from streamsmc.smc.monitor import FEWEST_EFFECTIVE
+from streamsmc.smc.resampling import effective_size
 
 
 @kernel
@@ -23,6 +26,12 @@ def describe_cloud(
     first = state_row(setup)
     _describe_signal(cloud[first], cloud[first + setup.order], weights, band[1], out)
     _describe_parameters(setup, cloud[CONTROLS:], weights, step % len(setup.grid), band[0], out)
+    out[ALARMS, 0] = alarms_of(weights)
+
+
+@kernel
+def alarms_of(weights: np.ndarray) -> int:
+    return FEW_PARTICLES * (effective_size(weights) < FEWEST_EFFECTIVE)
 
 
 @kernel

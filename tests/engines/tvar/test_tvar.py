@@ -240,3 +240,15 @@ def test_options_that_cannot_be_honoured_are_refused(wrong):
 )
 def test_check_estimator(changes, options):
     smc.check_estimator(replace(LIVELY, **changes), **options)
+
+
+@pytest.mark.parametrize("lag", [0, 20])
+def test_a_click_that_leaves_one_particle_is_flagged(lag):
+    model = TVAR(order=2, coefficients=(0.9, -0.8), coefficient_std=0.05)
+    ys = smc.simulate(model, 200, seed=1)[1]
+    assert smc.Smoother(model, lag=lag, seed=1).extend(ys).reliable.all()
+    ys[100] += 100 * ys.std()
+    with pytest.warns(smc.AccuracyWarning, match="too few particles"):
+        reliable = smc.Smoother(model, lag=lag, seed=1).extend(ys).reliable
+    assert not reliable[100]
+    assert reliable[:96].all()
