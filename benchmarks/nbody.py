@@ -35,20 +35,20 @@ def timed(model, ys, particles, **options):
 
 def one_dimension(particles):
     cases = [
-        (Growth(), "marginal", {"auto": 50, "fgt": "", "dual-tree": 3}),
-        (Growth(), "map", {"dual-tree": 10}),
-        (Growth(), "two-filter", {"auto": ""}),
-        (HeavyGrowth(), "marginal", {"dual-tree": ""}),
+        (Growth(), "marginal", ["auto", "fgt", "dual-tree"]),
+        (Growth(), "map", ["dual-tree"]),
+        (Growth(), "two-filter", ["auto"]),
+        (HeavyGrowth(), "marginal", ["dual-tree"]),
     ]
-    for model, method, targets in cases:
+    for model, method, ways in cases:
         ys = smc.simulate(model, 6, seed=0)[1]
         slow, direct = timed(model, ys, particles, method=method, summation="direct")
         noise = "Student-t" if isinstance(model, HeavyGrowth) else "Gaussian"
         each = 1e9 * slow / (len(ys) - 1) / particles**2
-        for way, target in targets.items():
+        for way in ways:
             fast, found = timed(model, ys, particles, method=method, summation=way)
             gap = np.abs((found.mean - direct.mean) / direct.std).max()
-            yield noise, method, way, slow, each, fast, slow / fast, target, float(gap)
+            yield noise, method, way, slow, each, fast, slow / fast, float(gap)
 
 
 def three_dimensions(particles):
@@ -79,14 +79,13 @@ def main():
     args = parser.parse_args()
     use_one_core()
     if args.many:  # first, so that the process's peak memory is this run's
-        print(f"Marginal smoothing, 3-D linear Gaussian, 10 steps, tolerance {TOLERANCE}.")
-        print("Targets: 100 times as fast, within 2 GB, and less error in equal time.\n")
+        print(f"Marginal smoothing, 3-D linear Gaussian, 10 steps, tolerance {TOLERANCE}.\n")
         header = "Summation", "Particles", "Seconds", "RMS error / std", "Peak GB", "Speed-up"
         print_table(header, three_dimensions(args.many))
     if args.particles:
         print(f"Growth, 6 steps, {args.particles:,} particles, tolerance {TOLERANCE}.\n")
         header = "Noise", "Method", "Summation", "Direct s", "Direct ns a pair", "Seconds"
-        print_table((*header, "Speed-up", "Target", "Gap / std"), one_dimension(args.particles))
+        print_table((*header, "Speed-up", "Gap / std"), one_dimension(args.particles))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """The `Engine` that runs the shared loops. A subclass fills in the table of kernels."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from streamsmc.core.engine import Options, new_summaries
 from streamsmc.core.health import collapse_level, health_of, new_totals
+from streamsmc.core.lazy import lazy
 from streamsmc.core.ring import AFRESH, Ring, allocate, slot_of
 from streamsmc.core.sliding import Kernels
 from streamsmc.core.snapshots import Arrays, Migration, Stored
@@ -196,7 +196,7 @@ class SequentialMonteCarlo:
         elif self.method != "genealogy":
             table.settings["metropolis"] = metropolis
 
-    @cached_property
+    @lazy
     def forward(self) -> Filter:
         """With the ring, the first arguments of `forward.advance`."""
         table, (_, fields, count) = self.forward_table(), self.ring.states.shape
@@ -212,23 +212,23 @@ class SequentialMonteCarlo:
             self.add_stage(f, move=move)
         return f
 
-    @cached_property
+    @lazy
     def backward(self) -> Table:
         self.add_backward(table := self.forward.table)
         return table
 
-    @cached_property
+    @lazy
     def _kernels(self) -> Kernels:
         arguments = self.backward, self.ring, self.seed
         smooth = Partial(address(backward.smooth, *arguments, 0, 0, _SUMMARIES), arguments)
         return Kernels(self._advance, smooth)
 
-    @cached_property
+    @lazy
     def _advance(self) -> Partial:
         arguments = self.forward, self.ring
         return Partial(address(forward.advance, *arguments, _STEPS, _SUMMARIES), arguments)
 
-    @cached_property
+    @lazy
     def _pin(self) -> Pin:
         return Pin(self._advance)
 

@@ -1,6 +1,5 @@
 """The exact engine for a model with finitely many states."""
 
-from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from streamsmc.core.diagnostics import covariances
 from streamsmc.core.engine import MEAN, Options, new_summaries
+from streamsmc.core.lazy import lazy
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels, bind
 from streamsmc.core.snapshots import Arrays, Stored
@@ -132,7 +132,7 @@ class HiddenMarkovEngine:
         later = trellis.likelihoods[slots] + forward_backward.backward(trellis, 0, count)
         return np.exp(earlier[..., None] + trellis.moves[slots] + later[:, None]).reshape(count, -1)
 
-    @cached_property
+    @lazy
     def laws(self) -> Laws:
         model, states, count = self.compiled, self.states, self.states.shape[1]
         return Laws(
@@ -147,7 +147,7 @@ class HiddenMarkovEngine:
             self.options.tail,
         )
 
-    @cached_property
+    @lazy
     def _kernels(self) -> Kernels:
         shared = self.laws, self.trellis
         return bind((forward_backward.forward, *shared), (forward_backward.smooth, *shared))

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from streamsmc.core.diagnostics import covariances
 from streamsmc.core.engine import Options, new_summaries
+from streamsmc.core.lazy import lazy
 from streamsmc.core.refusals import restrict
 from streamsmc.core.reliability import FEW_PARTICLES
 from streamsmc.core.ring import RESAMPLED
@@ -167,7 +167,7 @@ class WindowSmoother(SequentialMonteCarlo):
         cloud = self.ring.states[t % len(self.ring.states), len(self.names) :]
         return cloud.reshape(self.held, self.compiled.width, -1)
 
-    @cached_property
+    @lazy
     def _context(self) -> Context:
         model = self.compiled
         laws = model.laws(self.origin, _HISTORY, "moves")

@@ -13,12 +13,12 @@ New particles need densities on both sides. Next to a restart or a step without 
 too few of them carry the weight, that one step reweighs the forward cloud as `Marginal` does.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsmc.core.engine import new_summaries
+from streamsmc.core.lazy import lazy
 from streamsmc.engines.particle.filter import ParticleFilter
 from streamsmc.engines.particle.links import Link, Links
 from streamsmc.engines.particle.mixture import Mixture
@@ -70,7 +70,7 @@ class _Guide:
             gains += model.log_density("observation", self.step_before, earlier, y)
         return earlier, np.where(np.isfinite(earlier).all(axis=0), gains, -np.inf)
 
-    @cached_property
+    @lazy
     def _fit(self) -> Mixture:
         chosen = resampled(self.weights, self.keys[_FIT_PARENTS], _PAIRS)
         earlier = self.parents.take(chosen, axis=1)

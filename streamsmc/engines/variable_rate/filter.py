@@ -1,6 +1,5 @@
 """The variable-rate filter as an object: its buffers, and what happens between kernel calls."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from streamsmc.core.health import (
     new_totals,
     tally,
 )
+from streamsmc.core.lazy import lazy
 from streamsmc.core.reliability import LOST_TRACK
 from streamsmc.core.summaries import summarize
 from streamsmc.engines.variable_rate import forward
@@ -80,7 +80,7 @@ class KnotFilter:
     def health(self) -> tuple[float, float, int]:
         return health_of(self.totals)
 
-    @cached_property
+    @lazy
     def laws(self) -> Laws:
         wanted = {
             "filter": True,
@@ -244,7 +244,7 @@ class KnotFilter:
                 return
             depth //= 2
 
-    @cached_property
+    @lazy
     def _filter(self) -> forward.Filter:
         options, states = self.options, np.zeros((len(self.names), len(self.weights)))
         whole = (address_of(options.resampling), self.observation_size)
