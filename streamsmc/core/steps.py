@@ -21,6 +21,8 @@ class StepMaker:
         screen: Screen | None = None,
         detection_size: int = 0,
     ) -> None:
+        if screen and detection_size:
+            raise ValueError("missing and valid cannot go with Detections; leave those ones out")
         self.size, self.input_names, self.inputs_optional = size, input_names, inputs_optional
         self._screen, self._detection_size = screen, detection_size
         self._no_inputs = (math.nan,) * len(input_names)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from streamsmc.core.scans import scan_table
 from streamsmc.formats import influx, senml
 from streamsmc.formats.documents import ABSENT, PayloadError, check_batch, lookup, parse, to_text
 from streamsmc.formats.timestamps import TimeUnit, epochs_to_seconds, find_zone, to_seconds
@@ -110,11 +111,14 @@ class Readings(NamedTuple):
     unit: str = ""  # If the payload names one, as SenML does.
 
 
-def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -> list[Readings]:
+def decode(
+    spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1, detection_size: int = 0
+) -> list[Readings]:
     """The readings in a payload: none if it is not meant for us, PayloadError if it is unreadable.
 
     `size` is the number of components that the model observes. Every reading has that many, and
-    it tells a vector `[1, 2]` from a batch of two.
+    it tells a vector `[1, 2]` from a batch of two. With a `detection_size`, a reading is a list of
+    detections, and becomes a row of `scan_table`.
     """
     streams: dict[tuple[str | None, str | None, bool, str], _Rows] = {}
     total = 0
@@ -125,7 +129,7 @@ def decode(spec: PayloadFormat, payload: bytes, arrival: float, size: int = 1) -
         if key is ABSENT:
             continue
         for field, path in spec.fields.items() or [(None, spec.value)]:
-            values = _values(record, path, size)
+            values = _values(record, path, size, detection_size)
             if not values:
                 continue
             width = len(path) if isinstance(path, list) else size
@@ -225,7 +229,9 @@ def record_key(record: Any, paths: str | list[str]) -> Any:
     )
 
 
-def _values(record: Any, path: str | list[str] | None, size: int) -> list[float]:
+def _values(
+    record: Any, path: str | list[str] | None, size: int, detection_size: int
+) -> list[float]:
     """The readings at a path, or at one path for each component, one row after another."""
     if record is None:
         return [math.nan] * (len(path) if isinstance(path, list) else size)
@@ -249,6 +255,8 @@ def _values(record: Any, path: str | list[str] | None, size: int) -> list[float]
     reading = lookup(record, name) if path or type(record) is dict else record
     if reading is ABSENT:
         return []
+    if detection_size:
+        return _scan(reading, name, size, detection_size)
     if type(reading) is not list:
         if size == 1:
             return _numbers(reading, name)
@@ -263,6 +271,20 @@ def _values(record: Any, path: str | list[str] | None, size: int) -> list[float]
         if len(row) != size:
             raise PayloadError("value", f"{name} has {len(row)} numbers; the model takes {size}")
     return [value for row in rows for value in row]
+
+
+def _scan(found: Any, name: str, size: int, detection_size: int) -> list[float]:
+    if _is_missing(found):
+        return [math.nan] * size
+    items = found if type(found) is list else [found]
+    check_batch(len(items))
+    detections = [_numbers(item, name) for item in items]
+    if detection_size > 1 and items and not any(type(item) is list for item in items):
+        detections = [[number for (number,) in detections]]
+    try:
+        return scan_table([detections], size, detection_size)[0].tolist()
+    except ValueError as error:
+        raise PayloadError("value", f"{name}: {error}") from None
 
 
 def _numbers(found: Any, name: str) -> list[float]:

@@ -1,7 +1,10 @@
 """Each kind of model that a user can write gives in the daemon what it gives in the library."""
 
+import json
+
 from streamsmc.models import load
 from tests.daemon.harness import PIPELINE, expect, library, payloads, series
+from tests.modeling.test_composite import Scanned
 
 MODELS = {
     "vectorized": ("Walk", {"q": 1e4, "r": 1e5}),
@@ -25,3 +28,13 @@ def test_they_go_on_after_a_restart(broker, client, daemons):
             )
             expect(client, f"out/{kind}/smoothed", wanted)
         daemon.stop()
+
+
+def test_a_message_may_be_a_scan_of_detections(broker, client, daemons):
+    times, scans = series(12)[0], [[0.5, 7.0], [], None, [-3.0, 0.7, 9.0]] * 3
+    model = {"model": "tests.modeling.test_composite:Scanned", "params": {}}
+    daemon = daemons(broker.url, model).start()
+    sent = [json.dumps({"t": t, "v": scan}) for t, scan in zip(times, scans, strict=True)]
+    client.publish("in/a", json.dumps({"t": times[0] - 1, "v": [1.0] * 25}), *sent)
+    expect(client, "out/a/smoothed", library(times, scans, model=Scanned()))
+    assert "raise the model's Detections(most=...)" in daemon.log

@@ -18,10 +18,10 @@ STAMP = 1_772_611_689.0  # 2026-03-04 08:08:09 UTC
 NAN = math.nan
 
 
-def read(payload, size=1, arrival=NOW, **config):
+def read(payload, size=1, arrival=NOW, detection_size=0, **config):
     if not isinstance(payload, bytes):
         payload = json.dumps(payload).encode()
-    return decode(PayloadFormat(**config), payload, arrival, size)
+    return decode(PayloadFormat(**config), payload, arrival, size, detection_size)
 
 
 def refusal(payload, **config):
@@ -371,3 +371,26 @@ def test_a_batch_reads_as_its_entries_do_one_by_one(pairs):
 
     times, values = zip(*pairs, strict=True)
     assert outcome({"t": times, "v": values}) == outcome([{"t": [t], "v": v} for t, v in pairs])
+
+
+@pytest.mark.parametrize(
+    ("payload", "each", "rows"),
+    [
+        ([4, "5.5"], 1, [[2, 4, 5.5, NAN, NAN]]),
+        (4, 1, [[1, 4, NAN, NAN, NAN]]),
+        ([4, None], 1, [[1, 4, NAN, NAN, NAN]]),
+        ([[1, 2], [3, 4]], 2, [[2, 1, 2, 3, 4]]),
+        ([1, 2], 2, [[1, 1, 2, NAN, NAN]]),
+        ([], 2, [[0, NAN, NAN, NAN, NAN]]),
+        ([{"value": None}, {"value": []}], 2, [[NAN] * 5, [0, NAN, NAN, NAN, NAN]]),
+    ],
+)
+def test_a_list_of_detections_is_one_reading(payload, each, rows):
+    assert_array_equal(read(payload, 5, detection_size=each)[0].values, rows)
+
+
+@pytest.mark.parametrize(
+    "scan", [[[1, 2]] * 3, [[1, 2], [3]], [1, 2, 3], [[1, "x"]], [[[1, 2]]], {"x": 1}, [1, [2, 3]]]
+)
+def test_what_is_no_scan_is_refused(scan):
+    assert refusal({"value": scan}, size=5, detection_size=2) == "value"

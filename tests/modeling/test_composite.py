@@ -110,6 +110,8 @@ def test_scans_may_be_pushed_padded_or_as_simulated():
     for scan, message in [([0.0] * 30, "has 30 detections"), ([(1, 2)], "a list of numbers")]:
         with pytest.raises(ValueError, match=message):
             smoother.push(scan)
+    with pytest.raises(ValueError, match="cannot go with Detections"):
+        smc.smooth(Scanned(), table, missing=0)
     with pytest.raises(smc.ModelError, match="no Gaussian describes"):
         smc.smooth(Scanned(), table, method="gaussian")
 

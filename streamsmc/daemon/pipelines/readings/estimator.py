@@ -42,6 +42,7 @@ class Design:
     reorder: float
     filtered: bool
     join: Join | None = None  # If several topics feed a stream.
+    detection_size: int = 0  # If a reading is a row of `scan_table`.
 
 
 class Ordered:

@@ -46,6 +46,7 @@ class ReadingsPipeline(Pipeline):
     holds = True
     config: PipelineConfig
     _size: int
+    _detection_size: int  # Above 0 if a reading is a list of detections.
     _input_names: tuple[str, ...]
     _sources: Sequence[Source] = ()  # If there are several, with its own topic first.
 
@@ -68,7 +69,7 @@ class ReadingsPipeline(Pipeline):
                 entry = Entry(_READINGS, arrival, stamped, retained, _pack(time), _pack(value))
                 found.append((key, field, [entry]))
             return found
-        streams = decode(self.config, payload, arrival, self._size)
+        streams = decode(self.config, payload, arrival, self._size, self._detection_size)
         return [
             (r.key or "", r.field or "", self._entries(r, self._rows(r), message)) for r in streams
         ]
@@ -152,6 +153,13 @@ class ReadingsPipeline(Pipeline):
             is_key = str(error).split()[0] in (*options, "components", "statistics")
             raise ValueError(f"{where}{'.' if is_key else ': '}{error}") from None
         self.title = type(model).__name__
+        self._detection_size = scanned = getattr(probe._window.engine, "detection_size", 0)
+        screened = settings.missing or settings.valid
+        if scanned and (screened or config.sources or isinstance(config.value, list)):
+            raise ValueError(
+                f"{where}: the model reads Detections, so value must be one path to a list of "
+                "them, without sources, missing or valid"
+            )
         if config.sources:
             self._sources, join = arrange(config, probe, where)
             self._size, self._input_names = probe.observation_size, probe.input_names
@@ -160,7 +168,9 @@ class ReadingsPipeline(Pipeline):
             self._check_payload(probe)
         size, width = self._size, self._size + len(self._input_names)
         screen = Screen(settings.missing, settings.valid)
-        design = Design(model, options, size, width, screen, config.reorder, config.filtered, join)
+        design = Design(
+            model, options, size, width, screen, config.reorder, config.filtered, join, scanned
+        )
         output = Output(config, encoder)
         processor = ReadingsProcessor(self, design, output, probe.names, config.predict)
         if config.discovery:

@@ -85,7 +85,10 @@ class ReadingsProcessor(Processor):
         """Values, times and inputs to compile with."""
         size, inputs = self._design.size, self._design.width - self._design.size
         times = np.arange(first, first + count, dtype=float)
-        return np.ones((count, size)), times, np.ones((count, inputs)) if inputs else None
+        values = np.ones((count, size))
+        if scanned := self._design.detection_size:
+            values[:, 1 + scanned :] = np.nan
+        return values, times, np.ones((count, inputs)) if inputs else None
 
     def _joins(self, estimator: ReadingsEstimator) -> bool:
         plain = not (estimator.isolates or estimator.owed or "every" in self._design.options)
