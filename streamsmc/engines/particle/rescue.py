@@ -38,6 +38,7 @@ from streamsmc.smc.state import OBSERVED, RESCUE, Candidates, Filter
 from streamsmc.smc.table import Table, count_missing, reading_in
 
 _MOST_STAGES, _MOST_MOVES, _ACCEPTANCE, _LEAST_RISE = 150, 20, 0.3, 1e-40
+_MANY_STAGES = 12  # a likelihood with a flat top takes fewer
 
 
 @callee
@@ -127,7 +128,7 @@ def _temper(
             reach = min(reach * exp(2 * (taken - _ACCEPTANCE)), 1.0)
         if power == 1:
             break
-    if power < 1:
+    if power < 1 or (stage > _MANY_STAGES and _is_on_one_float(columns[-2])):
         return 0
 
     for i in range(n):
@@ -140,6 +141,15 @@ def _temper(
             ring.ancestors[slot, i] = i
         ring.flags[slot] |= TIED * (k > 0)
     return 1
+
+
+@callee
+def _is_on_one_float(fits: np.ndarray) -> bool:
+    """A law narrower than rounding gathers the cloud on its peak, and inflates the evidence."""
+    best, count = largest(fits), 0
+    for i in range(len(fits)):
+        count += fits[i] == best
+    return count > len(fits) / 4
 
 
 @callee

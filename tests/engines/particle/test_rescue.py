@@ -32,6 +32,13 @@ def test_a_sharp_sensor_under_a_wide_prior(noise):
     assert_unbiased(np.exp(fits), 1, ceiling=0.4)
 
 
+def test_a_sensor_sharper_than_rounding_gives_no_false_likelihood():
+    model, ys = Level(noise=1e-20), smc.simulate(Level(), 12, seed=1)[1] + 5
+    with pytest.warns(smc.AccuracyWarning):
+        found = smc.smooth(model, ys, method="backward", filter="bootstrap", seed=1)
+    assert found.log_likelihood < smc.smooth(Level(noise=1e-9), ys, method="exact").log_likelihood
+
+
 @pytest.mark.parametrize("method", ["backward", "marginal"])
 @pytest.mark.parametrize("blank", [[], [0], [1]])
 def test_a_velocity_that_is_first_seen_in_a_later_position(method, blank):
