@@ -7,13 +7,13 @@ Every decision is made at a step, from the steps before, so cutting the stream c
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from streamsmc.core.engine import ALARMS, MEAN, STD, Options, new_summaries
 from streamsmc.core.health import collapse_level
+from streamsmc.core.lazy import lazy
 from streamsmc.core.reliability import LOST_TRACK, MISFIT, NOT_GAUSSIAN
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.auto.ancestors import particles_for
@@ -66,7 +66,7 @@ class Handover:
     def method(self) -> str:
         return "gaussian" if self.mode[0] == ANSWERING else self.sampler.method
 
-    @cached_property
+    @lazy
     def opening(self) -> Opening:
         """The Gaussian side, which a stream with healthy particles need not build."""
         options = replace(self.options, method="gaussian")
@@ -208,14 +208,14 @@ class Handover:
         self.mode[0], self.alert_from[0] = ASLEEP, until
         self.opening.stop()
 
-    @cached_property
+    @lazy
     def _following(self) -> tuple:
         """The first arguments of `follow`."""
         ring, first = self.sampler.ring, (self.sampler.forward, self.sampler.ring)
         advance = Partial(address(forward.advance, *first, _STEPS, _SUMMARIES), first)
         return advance, ring, self.sampler.totals, self.journal, self.alert_from
 
-    @cached_property
+    @lazy
     def _kernels(self) -> Kernels | None:
         if (own := self.sampler.kernels(0, 0)) is None:
             return None

@@ -1,6 +1,5 @@
 """The engine of `method="gaussian"`."""
 
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from streamsmc.core.circular import fold, whole_turns
 from streamsmc.core.engine import Options, new_summaries
+from streamsmc.core.lazy import lazy
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels
 from streamsmc.engines.gaussian import iteration
@@ -227,14 +227,14 @@ class GaussianSmoother:
         history = History(steps, np.zeros((capacity, NOTES)))
         return Moments(means, factors, shifts, gains, remainders), history
 
-    @cached_property
+    @lazy
     def _filter(self) -> Filter:
         tables = tabulate(self.compiled, self._seems_linear)
         laws = Laws(self.compiled.parameters, self.linear, *tables)
         buffers = self.ring, self.history, new_regression(laws), self._work, self.totals
         return Filter(laws, *buffers, self.strict, self._reach)
 
-    @cached_property
+    @lazy
     def bound_kernels(self) -> Kernels:
         first, second = (self._filter,), (self.ring, self.history.notes, self._work, self._reach)
         return Kernels(
