@@ -13,6 +13,11 @@ pytestmark = pytest.mark.filterwarnings("error::streamsmc.AccuracyWarning")
 STEPS = np.arange(1200.0)
 LEARNT = STEPS >= 200
 BLANK = np.random.default_rng(0).random(len(STEPS)) < 0.1
+SHAPES = {
+    "sine": lambda phase: np.sin(2 * np.pi * phase),
+    "sawtooth": lambda phase: 2 * phase - 1,
+    "square": lambda phase: np.sign(phase - 0.5),
+}
 
 
 def follow(ys):
@@ -41,6 +46,43 @@ def test_a_short_cycle_is_not_taken_for_noise(period):
         assert covers(found, truth)[rows].mean() > 0.85
     assert np.median(found.std[LEARNT & ~BLANK, 0]) < 0.15
     assert found.reliable[LEARNT].all()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("period", [6, 8.3, 10, 20, 40])
+@pytest.mark.parametrize("amplitude", [1.5, 3, 10])
+def test_the_band_covers_a_noisy_cycle(shape, period, amplitude):
+    warnings.simplefilter("ignore", smc.AccuracyWarning)
+    truth = 20 + amplitude * SHAPES[shape]((STEPS + 0.25) / period % 1)
+    found = follow(truth + noise(1))
+    assert 0.83 < covers(found, truth)[LEARNT].mean() < 0.998
+    assert np.median(found.std[LEARNT, 0]) < 1.3
+    assert np.abs(found.mean[:, 0] - truth)[LEARNT].mean() < 0.9  # the readings score 0.8
+
+
+def test_a_cycle_that_stops_is_forgotten():
+    truth = 20 + 1.5 * np.sin(STEPS) * (STEPS < 400)
+    assert np.abs(follow(truth + noise(1)).mean[800:, 0] - 20).mean() < 0.3
+
+
+@pytest.mark.parametrize("step", [1, 1 / 16])
+@pytest.mark.parametrize("dither", [0.05, 0.1])
+def test_the_steps_of_a_slow_rounded_level_are_no_bounds(step, dither):
+    truth = 20 + step * STEPS / 300
+    found = follow(step * np.round(truth / step + noise(dither)))
+    assert 0.85 < covers(found, truth)[LEARNT].mean() < 0.99
+
+
+def test_sixteenths_are_taken_for_rounding_at_the_first_change():
+    truth = 20 + STEPS / 500 / 16
+    found = follow(np.round(16 * truth) / 16)
+    assert covers(found, truth)[260:].mean() > 0.95
+    assert found.std[260:, 0].max() < 0.5 / 16
+
+
+def test_a_blank_in_a_flickering_digit_gets_the_level_and_not_the_commoner_reading():
+    errors = np.abs(follow(blanked(np.round(50.3 + noise(0.35)))).mean[:, 0] - 50.3)
+    assert errors[LEARNT & BLANK].mean() < 0.1  # the commoner reading scores 0.3
 
 
 def test_a_blank_in_a_pattern_beats_the_line_between_its_neighbours():
@@ -81,6 +123,20 @@ def test_daylight_that_is_read_a_few_times_a_day_keeps_its_total(per_day):
     clouds = np.random.default_rng(2).uniform(0.1, 1, len(STEPS))
     ys = 900 * clouds * np.maximum(np.cos(2 * np.pi * STEPS / per_day) - 0.3, 0)
     assert follow(ys).mean[:, 0].sum() == pytest.approx(ys.sum(), rel=0.07)
+
+
+@pytest.mark.parametrize("night", [0, -10])
+@pytest.mark.parametrize("per_day", [2.4, 4])
+def test_a_few_days_of_sparse_light_are_kept_or_within_the_band(per_day, night):
+    warnings.simplefilter("ignore", smc.AccuracyWarning)
+    rng, days = np.random.default_rng(4), STEPS[:40] / per_day
+    sun = np.maximum(-np.cos(2 * np.pi * days) - 0.3, 0) * rng.uniform(0.3, 1, (10, 40))
+    series = np.where(sun > 0, 5000 * sun, night * rng.uniform(0.5, 1.5, sun.shape))
+    found = smc.Estimates.concatenate(
+        [run(smc.Smoother(Sensor(), lag=10), ys, days) for ys in series]
+    )
+    assert found.mean[:, 0].sum() == pytest.approx(series.sum(), rel=0.15)
+    assert found.upper[:, 0].sum() > 0.98 * series.sum()
 
 
 def test_rare_spikes_from_zero_are_still_erased():

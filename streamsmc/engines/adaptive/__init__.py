@@ -8,7 +8,8 @@ merges in reverse, and `report` turns the surviving explanations into an estimat
 Nothing is set beforehand. `survey` measures the pace and the rounding. Two readings late, when it
 is clearer what happened, `hindsight` counts each kind of event, `bank` finds the noise and drift of
 calm times, and `excursions` learns which ones are faults, pulses or held values.
-For one axis, `patterns` learns the cycles and shapes that a level and a slope leave out.
+For one axis, `patterns` learns the shapes that a level and a slope leave out, and `cycles` tells a
+cycle from noise.
 
 A reading is a float, or a complex number for a position, so one axis and two share all the code.
 `layout` puts a stream's whole state in one array.

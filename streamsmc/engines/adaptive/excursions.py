@@ -18,6 +18,7 @@ _SENTINELS = np.array([-127.0, 85, 255, 1023, 4095, 32767, -32768, 65535, 2**31 
 _SENTINELS = np.append(_SENTINELS, [-(2.0**31), 999, -999, 9999, -9999, 999.9, -999.9, 6553.5])
 _FADE = 1 - 1 / 500  # of counts, at each reading
 _RISE_FADE, _THICK = 1 - 1 / 50, 4.5  # of the count of rises from zero, and its limit for faults
+_FEW = 20  # readings, within which a rise counts for more
 _LONG = 6.0  # usual gaps, from which a gap is a silence
 
 
@@ -237,6 +238,15 @@ def rises_thickly(known: Any) -> bool:
 
 
 @inline
+def rise_share(known: Any, level: float, reading: float) -> float:
+    """The probability that an excursion is real, from how thickly rises from zero have come."""
+    if is_sentinel(reading) or not _rises_from_floor(known, level, reading):
+        return 0.0
+    odds = (known.rises / _THICK) ** 4
+    return odds / (1 + odds) * (1.0 if reading < 3 * max(known.high, known.pulse_height) else 0.4)
+
+
+@inline
 def _count_rise(known: Any, reading: float) -> None:
     """Such rises set the height of pulses. Their median keeps spikes out of it."""
     median, novel = 0.0, not is_sentinel(reading)
@@ -246,7 +256,7 @@ def _count_rise(known: Any, reading: float) -> None:
             higher += other >= peak
         median = max(median, peak) if 2 * higher >= PEAKS else median
         novel &= peak != reading and peak > -0.05 * reading
-    known.rises += novel
+    known.rises += novel * (1 + _FEW / (_FEW + known.believed))  # a young stream has had less time
     if novel and rises_thickly(known):
         known.pulse_height = max(known.pulse_height, min(reading, 1.5 * median))
         widen(known, known.pulse_height)
@@ -254,4 +264,7 @@ def _count_rise(known: Any, reading: float) -> None:
 
 @inline
 def _rises_from_floor(known: Any, level: float, reading: float) -> bool:
-    return -0.02 * max(known.high, known.pulse_height) <= known.low and abs(level) < 0.3 * reading
+    return (
+        -0.02 * max(known.high, known.pulse_height, reading) <= known.low
+        and abs(level) < 0.3 * reading
+    )

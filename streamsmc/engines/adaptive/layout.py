@@ -98,7 +98,7 @@ def _layout(point: str, *extras: tuple) -> Layout:
         ("held", "f4"),  # the odds that the reading before was held until now
         ("trust", "f4"),  # how much of the way to the guess the level moves
         ("span", "f4"),  # the time between the two readings that the guess rests on
-        ("patterned", "f4"),  # the share of what passes for noise that is signal
+        ("cycle_noise", "f4"),  # the std of the noise beside a cycle, or 0 if there is none
         parents,
         ("seen", "u1"),  # how many axes were read
         ("sudden", "?"),  # the level stood still until this step
@@ -166,7 +166,7 @@ _PATTERNS = _record(
     ("gaps", "f8", 2 * REACH + 1),  # the time before each of the latest
     ("moods", _record(("losses", "f8", PREDICTORS), f8="sizes squares"), MOODS),
     ("status", "u1", HISTORY),
-    f8="stir scored predictable",
+    f8="stir scored cycle_noise",
     i8="count",
 )
 LINE, PLANE = _layout("f8", ("patterns", _PATTERNS)), _layout("c16")

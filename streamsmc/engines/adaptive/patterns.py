@@ -14,15 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmc.engines.adaptive import small
+from streamsmc.engines.adaptive import cycles, small
 from streamsmc.engines.adaptive.layout import (
-    CALM,
     EXCURSION,
     HINDSIGHT,
     HISTORY,
     LONG_EXCURSION,
     MOODS,
-    NOISY,
     PREDICTORS,
     REACH,
 )
@@ -54,8 +52,8 @@ _FURTHEST = 3  # steps to the nearest reading on each side
 _DEPTH = 3  # readings on each side, by which stretches are compared
 _NEIGHBOURS, _ANALOGUES = 2 * REACH, 11
 _SHARPNESS = 0.45  # of the weights. Errors are not independent, so it is less than 1.
-_CHANCE = 0.6  # real noise may seem this unexplained for a while, but no less
-_LOSS_MEMORY, _STIR_MEMORY, _NOISE_MEMORY = 300.0, 200.0, 60.0
+_CYCLE_EVERY = 16  # steps between searches for a cycle
+_LOSS_MEMORY, _STIR_MEMORY = 300.0, 200.0
 
 
 @callee
@@ -65,6 +63,10 @@ def follow(settings: Any, memory: Any, ring: np.ndarray, t: int) -> None:
     if settings.period or settings.counter:
         return
     _record(memory, past, now)
+    if past.stir and not past.count % _CYCLE_EVERY:
+        _seek_cycle(past)
+    latest = memory.recent[int(memory.survey.count + HINDSIGHT) % (HINDSIGHT + 1)]
+    now.trust, now.cycle_noise = 0.0, past.cycle_noise * np.sqrt(latest.variance)
     before = after = 1
     while before <= _FURTHEST and past.status[_CENTRE - before] != _BELIEVED:
         before += 1
@@ -85,10 +87,6 @@ def follow(settings: Any, memory: Any, ring: np.ndarray, t: int) -> None:
     mood = (stir > 0.5 * past.stir) + (stir > 1.5 * past.stir)
     if past.status[_CENTRE] == _BELIEVED:
         _score(past, mood, stir, guesses)
-        leader = small.argmax(memory.weights)
-        if leader in (CALM, NOISY):
-            error = past.values[_CENTRE] - guesses[_CLOSEST_BULGE]
-            _weigh_noise(past, error * error / now.hypotheses[leader].noise)
     elif past.status[_CENTRE] == _MISSING and len(ring) > REACH:
         step = ring[(t - REACH) % len(ring)]
         guess, step.trust = _vote(past, mood, guesses)
@@ -109,8 +107,6 @@ def _record(memory: Any, past: Any, now: Any) -> None:
     strayed = memory.weights[EXCURSION] + memory.weights[LONG_EXCURSION] > 0.5
     status[_NEWEST] = _MISSING if not now.seen else _DOUBTED if strayed else _BELIEVED
     values[_NEWEST], past.gaps[-1], past.count = now.reading, now.dt, past.count + 1
-    unexplained = min((1 - past.predictable) / _CHANCE, 1.0)
-    now.trust, now.patterned = 0.0, 1 - unexplained * (1 + unexplained) / 2
 
     later, judged = 0, memory.recent[int(memory.survey.count) % (HINDSIGHT + 1)]
     for k in range(_NEWEST, _CENTRE - REACH - 1, -1):
@@ -223,15 +219,14 @@ def _score(past: Any, mood: int, stir: float, guesses: Any) -> None:
             record.losses[k] = record.losses[k] * fade + weight * loss
 
 
-@subroutine
-def _weigh_noise(past: Any, ratio: float) -> None:
-    """Take in a squared error over the variance of what the filter takes for noise.
-
-    Real noise cannot be predicted, so this averages 1 or more. If it is less, the rest is signal.
-    """
-    unexplained = 1 - past.predictable
-    unexplained += (min(ratio, 25.0) - unexplained) / min(past.scored / 2 + 10, _NOISE_MEMORY)
-    past.predictable = 1 - min(unexplained, 2.0)
+@inline
+def _seek_cycle(past: Any) -> None:
+    first, believed = max(HISTORY - past.count, 0), small.zeros(HISTORY)
+    for k in range(HISTORY):
+        believed[k] = past.status[k] == _BELIEVED
+    past.cycle_noise = cycles.noise_beside(
+        past.values[first:], believed[first:], 1.5 * past.stir, past.cycle_noise > 0
+    )
 
 
 @subroutine

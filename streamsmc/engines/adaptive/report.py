@@ -105,7 +105,7 @@ def explain(
         total += branches[k].weight
         heaviest = k if branches[k].weight > branches[heaviest].weight else heaviest
     stated = np.exp(2 * memory.survey.log_accuracy) if memory.survey.stated else 0.0
-    noise = step.hypotheses[branches[heaviest].hypothesis].noise * (1 - step.patterned)
+    noise = _less_cycle(step, step.hypotheses[branches[heaviest].hypothesis].noise)
     out.scatter = np.sqrt(max(noise - stated, 0.0)) * step.unit
     out.outlier = out.jump = stale = 0.0
     if memory.excursions.on_change > settings.on_change:  # this may have shown only since
@@ -126,6 +126,9 @@ def explain(
             real = excursions.real_share(memory.excursions, settings, value, pulse, held)
             real *= step.seen or memory.excursions.on_change == 1 or branch.variance == np.inf
             real *= hypothesis.level_var < np.inf or held > 1
+            if step.seen and settings.pulses < 0 and value.real <= settings.maximum:
+                rise = excursions.rise_share(memory.excursions, belief.level.real, value.real)
+                real = max(real, rise)  # later rises may have shown what this one was
         if real > 1e-3:
             noise = max(memory.bank.calm_noise, square(1e-3 * step.reading))
             kalman.store(candidates[count], Belief(step.reading, 0 * step.reading, noise, 0.0, 0.0))
@@ -161,17 +164,31 @@ def _at_reading(settings: Any, memory: Any, step: Any, motion: int, branch: Any)
         share = noise / hypothesis.noise
         level = reading + (level - reading) * share
         level_var = level_var * share * share + noise * (1 - share)
+    else:  # the level has followed any noise that the filter took for movement
+        level_var += (noise - hypothesis.noise) * min(belief.level_var / hypothesis.noise, 1.0) ** 2
     return Belief(level, belief.slope, level_var, belief.cross_var, belief.slope_var)
 
 
 @inline
 def _real_noise(memory: Any, step: Any, motion: int) -> float:
-    """A variance. The rest of what the filter took for noise is signal."""
+    """A variance, which a cycle or an exact sensor makes other than the filter took it to be."""
     hypothesis = step.hypotheses[motion]
-    noise = hypothesis.noise * (1 - step.patterned)
+    noise = np.float64(step.cycle_noise) ** 2 or hypothesis.noise
     if memory.excursions.on_change == 1 or hindsight.rests_at_zero(memory):
         return min(noise, square(motions.EXACTNESS * hypothesis.last))
     return noise
+
+
+@inline
+def _less_cycle(step: Any, noise: float) -> float:
+    return min(noise, np.float64(step.cycle_noise) ** 2) if step.cycle_noise else noise
+
+
+@inline
+def _undithered(memory: Any) -> float:
+    """The share of the rounding error that averaging leaves. Half a step of noise removes it."""
+    rounding = memory.survey.quantum**2 / 12
+    return np.exp(-2 * max(memory.bank.calm_noise / rounding - 1, 0.0)) if rounding else 1.0
 
 
 @inline
@@ -209,9 +226,13 @@ def _between(
         memory.bank.calm_noise or memory.scales[small.argmax(memory.weights)]
     )
     unseen = size * events * events / (events + 0.1)
+    if has_past:
+        unseen += hypothesis.noise - _less_cycle(step, hypothesis.noise)
     # The guess counts only if it rests on the same two readings. The band spans the move.
     if step.trust and has_past and has_future and abs(age + ahead - step.span) < 1e-4 * step.span:
         shift = (step.guess - level) * step.trust
+        # Where the last digit flickers, the likeliest reading is not the level.
+        shift *= _undithered(memory) if square(shift) < memory.survey.quantum**2 else 1.0
         level, unseen = level + shift, unseen + square(shift)
     return Belief(
         level, belief.slope, belief.level_var + unseen, belief.cross_var, belief.slope_var
@@ -228,11 +249,7 @@ def _summarize(
         settings, candidates, erased, erased or not step.seen
     )
     variance = variance if variance < np.inf else max(square(level), 1.0)
-    # Noise of more than about half a rounding step dithers the rounding error away.
-    rounding = memory.survey.quantum**2 / 12
-    if rounding:
-        dither = max(memory.bank.calm_noise / rounding - 1, 0.0)
-        variance = max(variance, rounding * np.exp(-(np.pi**2) / 3 * dither))
+    variance = max(variance, memory.survey.quantum**2 / 12 * _undithered(memory))
     if settings.parks:
         offset = apart(step.place, level, settings.period) * parking.pull(step, staying)
         level, variance = level + offset, variance + square(offset) / 2
@@ -303,8 +320,10 @@ def _confine(
         if known.believed > 10:  # a smooth curve overshoots a bound the first time that it meets it
             level = _clip(level, min(known.lowest, reading), max(known.highest, reading))
     least, most = settings.minimum / step.unit, settings.maximum / step.unit
-    floor, ceiling = _clip(floor, least, most), _clip(ceiling, least, most)
-    level = _clip(level, floor, ceiling)
+    level = _clip(_clip(level, floor, ceiling), least, most)
+    # A rounded signal rests on its lowest and highest steps without being bounded there.
+    floor = _clip(floor - memory.survey.quantum * (floor != 0), least, most)
+    ceiling = _clip(ceiling + memory.survey.quantum * (ceiling != 100), least, most)
     return level, _clip(lower, floor, level), _clip(upper, level, ceiling)
 
 

@@ -113,8 +113,8 @@ def _round(survey: Any, change: float, size: float) -> None:
 
 @inline
 def _is_last_digit(change: float, size: float) -> bool:
-    """Whether the change is one in the last decimal place of a reading of this size."""
+    """Whether the change is one in the last decimal or binary place of a reading of this size."""
     if not 1e-7 * max(size, 1.0) < change < 1.01:
         return False
-    digit = 10.0 ** np.rint(np.log10(change))
+    digit = change if change in (1 / 16, 1 / 8, 1 / 4) else 10.0 ** np.rint(np.log10(change))
     return abs(change / digit - 1) < 1e-6 and abs(size / digit - np.rint(size / digit)) < 1e-6
