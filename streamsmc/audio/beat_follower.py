@@ -70,7 +70,7 @@ class Gate:
 
     The rhythm is how far the best period's support stands out, plus the tonality, which tells
     free playing from clatter. It is found above `opens`, and lost below `closes`.
-    `subdivision` is the weight, in that support, of onsets half way between beats.
+    `subdivision` is the weight, in that support, of onsets between beats.
     """
 
     patience: float

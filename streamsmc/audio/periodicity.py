@@ -5,18 +5,21 @@ import numpy as np
 from streamsmc.math.compiling import kernel
 from streamsmc.models.beat_strength import FRAME_RATE, PERIODS
 
-# A beat's period shows at these multiples too: its subdivision, and half a bar or a whole one.
-_MULTIPLES = np.array([0.5, 1.0, 2.0, 4.0])
+_MULTIPLES = np.array([1 / 3, 1 / 2, 2 / 3, 1.0, 2.0, 3.0, 4.0])  # of a period
 _DECAY = 1 - 1 / (5.0 * FRAME_RATE)
 _FAINT = 50.0  # is added to the variance, so that the support fades in silence
 _FIRST = PERIODS[0]
 
 
 class Periodicity:
-    """`subdivision` is the weight of onsets half way between beats."""
+    """A period is supported at its own lag, at its subdivision and at its bar.
+
+    The subdivision is in two or three and the bar in four or three, whichever fits better.
+    `subdivision` is the weight of onsets between beats.
+    """
 
     def __init__(self, subdivision: float) -> None:
-        self._weights = np.array([subdivision, 1.0, 0.7, 0.5])
+        self._subdivision = subdivision
         size = 4 * PERIODS[-1] + 2
         self.state = {"recent": np.zeros(size), "products": np.zeros(size)}
 
@@ -24,7 +27,7 @@ class Periodicity:
         """An array [frame, period]."""
         support = np.empty((len(strengths), len(PERIODS)))
         recent, products = self.state["recent"], self.state["products"]
-        _correlate(np.nan_to_num(strengths), self._weights, recent, products, support)
+        _correlate(np.nan_to_num(strengths), self._subdivision, recent, products, support)
         return support
 
     def correlations(self, seconds: np.ndarray) -> np.ndarray:
@@ -37,11 +40,12 @@ class Periodicity:
 @kernel
 def _correlate(
     strengths: np.ndarray,
-    weights: np.ndarray,
+    subdivision: float,
     recent: np.ndarray,
     products: np.ndarray,
     support: np.ndarray,
 ) -> None:
+    at = np.empty(len(_MULTIPLES))
     for row in range(len(strengths)):
         for lag in range(len(recent) - 1, 0, -1):
             recent[lag] = recent[lag - 1]
@@ -49,9 +53,13 @@ def _correlate(
         for lag in range(len(recent)):
             products[lag] = _DECAY * products[lag] + strengths[row] * recent[lag]
         for p in range(support.shape[1]):
-            total = 0.0
             for m in range(len(_MULTIPLES)):
                 place = (_FIRST + p) * _MULTIPLES[m]
                 below = products[int(place)]
-                total += weights[m] * (below + place % 1 * (products[int(place) + 1] - below))
+                at[m] = below + place % 1 * (products[int(place) + 1] - below)
+            between, bar = (
+                max(at[1], (at[0] + at[2]) / 2),
+                max(0.7 * at[4] + 0.5 * at[6], 1.2 * at[5]),
+            )
+            total = subdivision * between + at[3] + bar
             support[row, p] = total / (products[0] + _FAINT)

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from streamsmc.audio import Beats, BeatTracker, OnsetBeatTracker
 from streamsmc.audio.beat_map import BeatLattice
 from streamsmc.audio.onsets import FRESH, WINDOW, OnsetDetector
+from streamsmc.audio.periodicity import Periodicity
+from streamsmc.models.beat_strength import PERIODS
 from tests.audio.rhythms import RATE, assert_on_the_beat, band, drums
 
 
@@ -35,6 +37,16 @@ def test_finds_beats_and_tempo_at_any_rate(rate, period):
     assert_on_the_beat(found.confirmed, beats, 1, 8.9)
     assert found.tempo[-1, 1] == pytest.approx(60 / period, rel=0.02)
     assert 0.8 < found.tempo[-1, 2] <= 1
+
+
+@pytest.mark.parametrize(("meter", "parts"), [(3, 2), (4, 3), (3, 3)])
+def test_threes_support_a_period_as_well_as_twos_and_fours(meter, parts):
+    def support(meter, parts, period=60):
+        strengths = np.zeros(3600)
+        strengths[:: period // parts], strengths[::period], strengths[:: period * meter] = 3, 5, 12
+        return Periodicity(1.0).extend(strengths)[-720:, PERIODS.index(period)].mean()
+
+    assert support(meter, parts) > 0.95 * support(4, 2)
 
 
 def test_the_binary_model_follows_plain_onsets():
