@@ -1,6 +1,6 @@
 """Scores and speed of the beat tracker: `python -m benchmarks.beats [DATA] [--every N] [--all]`.
 
-Recordings are taken in order of name. The even ones, from 0, are the half that is tuned on.
+`--also` adds other music, such as the `held-out` folder that `benchmarks.corpus` fills.
 """
 
 import argparse
@@ -43,7 +43,11 @@ def altered(clips):
     """Each clip with one of the alterations, in turn."""
     for number, clip in enumerate(clips):
         change, factor = list(ALTERATIONS.values())[number % len(ALTERATIONS)]
-        yield Clip(change(clip.heard, clip.rate), clip.rate, clip.truth / factor)
+        yield Clip(
+            change(clip.heard, clip.rate),
+            clip.rate,
+            clip.truth / [factor, 1][: clip.truth.shape[1]],
+        )
 
 
 def track(clip: Clip, remember: bool = False, **options):
@@ -68,47 +72,48 @@ def scores(clip: Clip, found: np.ndarray) -> list[float]:
     return [mir_eval.beat.f_measure(truth, found), *mir_eval.beat.continuity(truth, found)[1::2]]
 
 
+def true_period(clip: Clip, now: float) -> float:
+    times = clip.truth[:, 0]
+    return np.median(np.diff(times)[np.argsort(np.abs(times[1:] - now + 1))[:8]])
+
+
 def claims(clip: Clip, beats: Beats):
     """Rows (confidence, whether it was right) for the tempo, and for predicted beats' positions."""
     times, tempos, bars = clip.truth[:, 0], [], []
     for now, bpm, confidence in beats.tempo[beats.tempo[:, 2] > 0]:
-        period = np.median(np.diff(times)[np.argsort(np.abs(times[1:] - now + 1))[:8]])
-        tempos.append((confidence, abs(period * bpm / 60 - 1) < 0.05))
+        tempos.append((confidence, abs(true_period(clip, now) * bpm / 60 - 1) < 0.05))
     for at, (bpm, *place, confidence) in zip(beats.predicted, beats.predicted_details, strict=True):
         nearest, period = np.abs(times - at).argmin(), np.median(np.diff(times))
         followed = abs(times[nearest] - at) < 0.07 and abs(period * bpm / 60 - 1) < 0.05
-        if clip.truth.shape[1] > 1 and followed:
+        if clip.truth[:, 1:].any() and followed:
             bars.append((confidence, place == [clip.truth[nearest, 1], clip.truth[:, 1].max()]))
     return tempos, bars
 
 
-def rows(name, clips, seed, everything, held_out):
+def rows(name, clips, seed, everything, claimed):
     runs = [("strength", 0, ["predicted", "confirmed"])]
     runs += [("strength", 2, ["confirmed", "MAP"]), ("binary", 2, ["confirmed"])] * everything
     for model, lag, kinds in runs:
         results = [track(clip, "MAP" in kinds, model=model, lag=lag, seed=seed) for clip in clips]
         if not lag:
-            held_out += map(claims, clips[1::2], [beats for beats, *_ in results[1::2]])
+            claimed[name] = list(map(claims, clips, [beats for beats, *_ in results]))
         speed = float(np.median([share for *_, share in results]))  # the first one compiles
         for kind in kinds:
             found = [getattr(beats, kind, best) for beats, best, _ in results]
             table = np.array(list(map(scores, clips, found)))
-            halves = table[::2, 0].mean(), table[1::2, 0].mean()
             title = f"confirmed at {lag} s" if kind == "confirmed" else kind
-            yield name, model, title, *map(float, [*table.mean(axis=0), *halves]), speed
+            yield name, model, title, *map(float, table.mean(axis=0)), speed
 
 
-def calibration(held_out):
-    for name, parts in zip(
-        ("Tempo", "Position in the bar"), zip(*held_out, strict=True), strict=True
-    ):
+def calibration(data, claimed):
+    for name, parts in zip(("tempo", "bar"), zip(*claimed, strict=True), strict=True):
         chances, right = np.reshape([row for part in parts for row in part], (-1, 2)).T
         fifths = [np.minimum(chances * 5, 4).astype(int) == k for k in range(5)]
         if len(right):
             cells = [
                 f"{right[rows].mean():.2f} of {rows.sum()}" if rows.any() else "" for rows in fifths
             ]
-            yield name, float(right.mean()), *cells
+            yield data, name, float(right.mean()), float(np.mean((chances - right) ** 2)), *cells
 
 
 def after_pauses(clips, seed):
@@ -136,7 +141,7 @@ def main() -> None:
     default = os.environ.get("STREAMSMC_DATA", "../shared/data")
     parser.add_argument("data", nargs="?", type=Path, default=default)
     parser.add_argument(
-        "--also", type=Path, nargs="*", default=[], help="folders of WAV and .beats"
+        "--also", type=Path, nargs="*", default=[], help="folders of FLAC and .beats"
     )
     parser.add_argument("--every", type=int, default=1, help="score only every Nth recording")
     parser.add_argument("--seed", type=int, default=0)
@@ -144,29 +149,22 @@ def main() -> None:
     arguments = parser.parse_args()
     use_one_core()
     patterns = [(arguments.data / "music", "*.ogg"), (arguments.data / "onsets", "*.onsets")]
-    sets, held_out = {}, []
-    for folder, files in patterns + [(folder, "*.wav") for folder in arguments.also]:
+    sets, claimed = {}, {}
+    for folder, files in patterns + [(folder, "*.flac") for folder in arguments.also]:
         if not (paths := sorted(folder.glob(files))):
             parser.error(f"there is no {files} in {folder}")
         sets[folder.name] = list(map(load, paths[:: arguments.every]))
     sets["music, altered"] = list(altered(sets["music"]))
-    options = arguments.seed, arguments.all, held_out
+    options = arguments.seed, arguments.all, claimed
     print_table(
-        [
-            "Data",
-            "Model",
-            "Beats",
-            "F-measure",
-            "CMLt",
-            "AMLt",
-            "F, tuned on",
-            "F, held out",
-            "CPU",
-        ],
+        ["Data", "Model", "Beats", "F-measure", "CMLt", "AMLt", "CPU"],
         (row for name, clips in sets.items() for row in rows(name, clips, *options)),
     )
     bins = [f"{k / 5:g} to {(k + 1) / 5:g}" for k in range(5)]
-    print_table(["Share right, by confidence", "All", *bins], calibration(held_out))
+    print_table(
+        ["Data", "Confidence of", "Share right", "Brier score", *bins],
+        (row for name in claimed for row in calibration(name, claimed[name])),
+    )
     print_table(["Before the music", "F-measure"], after_pauses(sets["music"], arguments.seed))
 
 

@@ -1,78 +1,112 @@
-"""Music whose beats and bars are known: `python -m benchmarks.renditions FOLDER FONT.sf2 MIDI...`.
+"""Sound from scores and tracker modules, with the beats that they specify.
 
-FluidSynth plays 30 s of each tune twice, into `FOLDER/band` and, without drums, `FOLDER/no drums`.
-A third of the tunes lose the last beat of each bar, so as to be in three.
+Beats are rows (time, position in the bar), where the position is 0 if it is unknown.
 """
 
-import argparse
+import ctypes
 import subprocess
+import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import mido
 import numpy as np
 import soundfile
+from scipy import signal
 
-RATE, SECONDS, FIRST_BEAT, DRUMS = 22_050, 30, 0.2, 9
+RATE, DRUMS = 22_050, 9
 
 
-def read(path):
-    """Messages with their times in beats, the period, and the meter; or None if unsuitable."""
-    tune, events, tick, signature, period = mido.MidiFile(path, clip=True), [], 0, (4, 4), 0.5
-    for message in mido.merge_tracks(tune.tracks):
-        tick += message.time
-        at = tick / tune.ticks_per_beat
-        if message.type == "set_tempo" and at <= 32:
+class Score(NamedTuple):
+    messages: list  # of (time, message)
+    beats: np.ndarray
+
+    @property
+    def onsets(self):
+        return np.array([at for at, message in self.messages if strikes(message)])
+
+    @property
+    def on_the_grid(self):
+        """Whether more notes are on beats than anywhere between, unlike those of free playing."""
+        places = np.interp(self.onsets, self.beats[:, 0], np.arange(len(self.beats)))
+        counts = np.bincount(np.rint(12 * places).astype(int) % 12, minlength=12)
+        return counts.argmax() == 0 and counts[0] > 0.22 * counts.sum()
+
+
+def strikes(message):
+    return message.type == "note_on" and message.velocity > 0
+
+
+def read_score(file):
+    """None unless the time signature is 2/4, 3/4 or 4/4 throughout."""
+    tune = mido.MidiFile(file=file, clip=True)
+    messages, beats, times, period, signatures = [], [0.0], [0.0], 0.5, set()
+    for message in mido.merge_tracks(tune.tracks, skip_checks=True):
+        beats.append(beats[-1] + message.time / tune.ticks_per_beat)
+        times.append(times[-1] + message.time / tune.ticks_per_beat * period)
+        if message.type == "set_tempo":
             period = message.tempo / 1e6
-        elif message.type == "time_signature" and at < 1:
-            signature = message.numerator, message.denominator
+        elif message.type == "time_signature":
+            signatures.add((message.numerator, message.denominator))
         elif not message.is_meta and message.type != "sysex":
-            events.append((at, message))
-    suits = signature in ((3, 4), (4, 4)) and 0.29 < period < 1
-    return (events, period, signature[0]) if suits else None
+            messages.append((times[-1], message))
+    (meter, unit), *others = signatures or [(4, 4)]
+    if others or unit != 4 or meter not in (2, 3, 4):
+        return None
+    numbers = np.arange(beats[-1])
+    positions = (numbers % meter + 1) * (meter > 2)
+    return Score(messages, np.column_stack([np.interp(numbers, beats, times), positions]))
 
 
-def excerpt(events, period, meter, skipped, shortened, drums, rng):
-    """Timed messages from `skipped` beats into the ninth bar. Notes start a little loosely."""
-    for at, message in events:
-        bar, beat = divmod(at - 8 * meter + 0.05, meter)
-        at = (3 * bar + min(beat, 3) if shortened else meter * bar + beat) - 0.05
-        time = FIRST_BEAT + (at - skipped) * period
-        struck = message.type == "note_on" and message.velocity > 0
-        unwanted = struck and (
-            (message.channel == DRUMS and not drums) or (shortened and beat >= 3)
-        )
-        if time <= SECONDS and not unwanted and not (struck and time < 0):
-            yield max(time + (rng.normal(0, 0.008) if struck else -0.02), 0), message
-
-
-def play(messages, font, path):
+def play_score(score, start, seconds, font, drums, looseness, rng):
+    """By FluidSynth. Notes begin within about `looseness` seconds of their time."""
+    timed = []
+    for at, message in score.messages:
+        if at > start + seconds:
+            break
+        if strikes(message):
+            if at >= start and (drums or message.channel != DRUMS):
+                timed.append((at - start + looseness * np.clip(rng.normal(), -2, 2), message))
+        elif at >= start or not message.type.startswith("note"):
+            timed.append((at - start - 2 * looseness, message))
     track, last = mido.MidiTrack(), 0
-    for time, message in sorted(messages, key=lambda pair: pair[0]):
-        track.append(message.copy(time=round(1000 * time) - last))
-        last = round(1000 * time)
+    for at, message in sorted(timed, key=lambda pair: pair[0]):
+        tick = max(round(1000 * at), 0)
+        track.append(message.copy(skip_checks=True, time=tick - last))
+        last = tick
     track += [mido.Message("control_change", channel=c, control=120) for c in range(16)]  # silence
-    mido.MidiFile(ticks_per_beat=500, tracks=[track]).save(score := path.with_suffix(".mid"))
-    command = ["fluidsynth", "-ni", "-q", "-C0", "-r", str(RATE), "-F", path, font, score]
-    subprocess.run(command, check=True, timeout=60)
-    sound = soundfile.read(path)[0].mean(axis=1)[: SECONDS * RATE]
-    soundfile.write(path, 0.8 * sound / np.abs(sound).max(), RATE)
+    with tempfile.TemporaryDirectory() as folder:
+        notes, sound = Path(folder, "notes.mid"), Path(folder, "sound.wav")
+        mido.MidiFile(ticks_per_beat=500, tracks=[track]).save(notes)
+        options = f"-ni -q -C0 -r {RATE} -O float -o synth.dynamic-sample-loading=1 -F".split()
+        command = ["fluidsynth", *options, sound, font, notes]
+        subprocess.run(command, check=True, timeout=60, capture_output=True)
+        return read_sound(sound, seconds)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, count in (("folder", None), ("font", None), ("tunes", "+")):
-        parser.add_argument(name, type=Path, nargs=count)
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
-    for number, tune in enumerate(map(read, sorted(arguments.tunes))):
-        for drums in (True, False) if tune else ():
-            path = arguments.folder / ("band" if drums else "no drums") / f"{number:02}.wav"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            skipped, shortened = 1 + number % 3, tune[2] == 4 and (number // 2 + 1 - drums) % 3 == 0
-            play(excerpt(*tune, skipped, shortened, drums, rng), arguments.font, path)
-            beats = np.arange(FIRST_BEAT, SECONDS, tune[1])
-            positions = (np.arange(len(beats)) + skipped) % (3 if shortened else tune[2]) + 1
-            np.savetxt(path.with_suffix(".beats"), np.column_stack([beats, positions]), "%g")
+def read_sound(path, seconds=300):
+    frames = seconds * soundfile.info(path).samplerate
+    sound, rate = soundfile.read(path, frames, dtype="float32", always_2d=True)
+    return signal.resample_poly(sound.mean(axis=1), RATE, rate)
 
 
-if __name__ == "__main__":
-    main()
+def play_module(path, seconds):
+    """By libopenmpt. A beat is four rows, or eight where that would pass 190 a minute."""
+    library, data = ctypes.CDLL("libopenmpt.so.0"), path.read_bytes()
+    library.openmpt_module_create_from_memory2.restype = ctypes.c_void_p
+    module = library.openmpt_module_create_from_memory2(
+        data, ctypes.c_size_t(len(data)), *[None] * 7
+    )
+    module, sound, rows = ctypes.c_void_p(module), np.zeros((seconds * RATE // 90, 90), "f4"), []
+    for block in sound:
+        place = ctypes.c_void_p(block.ctypes.data)
+        if not library.openmpt_module_read_float_mono(module, RATE, ctypes.c_size_t(90), place):
+            break
+        rows.append(library.openmpt_module_get_current_row(module))
+    library.openmpt_module_destroy(module)
+    changes = np.flatnonzero(np.diff(rows, prepend=-1))
+    times, rows = changes * 90 / RATE, np.array(rows)[changes]
+    if (rows.max() + 1) % 32:  # the patterns are not in four
+        return None
+    times = times[rows % (4 if np.median(times[4:] - times[:-4]) > 60 / 190 else 8) == 0]
+    return sound.ravel(), np.column_stack([times, 0 * times])

@@ -21,8 +21,7 @@ _ACCENTS, _TRAITS = 5, 20
 
 # Fitted by `training/beats.py`. Rows: a downbeat, a backbeat. Columns: the accent in the bass, the
 # middle and the treble, the punch, and the change of harmony. Last, the weight of likeness.
-# They are scaled down, because the fit was too sure of itself on other tunes.
-WEIGHTS = 0.8 * np.array([0.1, 0.34, 0.23, 0.14, 0.43, -0.08, 0.03, 0.08, 0.05, -0.2, 0.45])
+WEIGHTS = np.array([0.25, -0.01, -0.03, 0.08, 0.35, -0.13, -0.11, 0.17, 0.11, -0.05, 0.24])
 
 
 def evidence(cues: np.ndarray, weights: np.ndarray = WEIGHTS) -> np.ndarray:

@@ -13,14 +13,14 @@ from streamsmc.models.beat_strength import FRAME_RATE
 
 TOLERANCE = 0.04
 RIVALS = np.array([0.5, 2.0, 1.0])  # the true period over ours: twice as fast, half, or any other
-_LAGS = np.array([0.5, 1.0, 2.0, 4.0])  # in periods
+_LAGS = np.array([1 / 4, 1 / 3, 1 / 2, 1, 3 / 2, 2, 3, 4])  # in periods
 
 # Fitted by `training/beats.py`: a row for each of RIVALS, and a column for each of `cues`.
 WEIGHTS = np.array(
     [
-        [-1.91, 0.01, 1.31, 2.66, -2.53, 0.38, 0.21, 0.74],
-        [0.19, 1.09, -2.25, 0.76, -1.34, -0.21, -0.83, 0.58],
-        [2.69, 0.83, 0.26, -1.41, -2.35, -2.17, -1.44, 0.07],
+        [-1.76, 0.16, -0.65, 2.07, 0.05, 0.68, -1.03, -0.01, 1.29, -0.5, 0.33, 0.71],
+        [0.61, 0.3, -2.7, -1.67, -0.65, -0.19, -2.31, 1.05, 0.99, -0.78, -0.11, -0.39],
+        [2.23, 1.1, 0.68, -2.78, 5.19, -1.88, -1.42, -0.67, -0.26, -1.35, -0.86, -0.28],
     ]
 )
 
