@@ -17,7 +17,7 @@ from benchmarks.user_models import Growth
 YS = smc.simulate(Growth(), 20_000, seed=1)[1][:, 0]
 ONE_FUNCTION = "import numba\n@numba.njit(cache=True)\ndef f(x):\n    return x + 1\nf(1)"
 FIRST_ESTIMATE = "import streamsmc as smc\nsmc.Smoother(smc.models.Growth(), lag=1).extend([1, 2])"
-FILTER_COST = "from benchmarks.overheads import *\nprint(best_time(filtering(), 50))"
+FILTER_COST = "from benchmarks.overheads import *\nprint(best_time(filtering, 50))"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
 
@@ -33,9 +33,13 @@ def work(length=500, particles=1000, lag=5, streams=1, threads=1):
         list(pool.map(stream, range(streams)))
 
 
+def new_filter(**options):
+    """One for each run, since the model's law depends on a reading's index."""
+    return smc.Smoother(Growth(), lag=0, method="backward", seed=1, **options)
+
+
 def filtering():
-    smoother = smc.Smoother(Growth(), lag=0, method="backward", interval=None)
-    return lambda: smoother.extend(YS[:2000])
+    new_filter(interval=None).extend(YS[:2000])
 
 
 def peak_memory(length):
@@ -62,8 +66,10 @@ def rows():
     yield "16 streams at lag 5: speed on two threads over one", threads
     use_one_core()
 
-    smoother, values = smc.Smoother(Growth(), lag=0, method="backward"), YS[:2000].tolist()
-    pushed = time_ratio(lambda: [smoother.push(y) for y in values], lambda: smoother.extend(values))
+    values = YS[:2000].tolist()
+    pushed = time_ratio(
+        lambda: list(map(new_filter().push, values)), lambda: new_filter().extend(values)
+    )
     yield "Time of `push` over `extend`, lag 0", pushed
     start, least = script(FIRST_ESTIMATE)[0], script(ONE_FUNCTION)[0]
     yield f"Second start ({start:.2f} s) over Numba with one cached function", start / least
@@ -73,7 +79,7 @@ def rows():
     yield "Peak memory at ten times the length", peak_memory(5000) / peak_memory(500)
 
     bare = partial(floor, YS[:2000], 1000)
-    yield "Time of the filter over the floor", time_ratio(filtering(), bare, 50)
+    yield "Time of the filter over the floor", time_ratio(filtering, bare, 50)
     if "avx2" in Path("/proc/cpuinfo").read_text():
         avx2, own = (min(map(float, script(FILTER_COST, **cpu)[1])) for cpu in (AVX2, {}))
         yield "Time of the filter with AVX2 over this CPU's own", avx2 / own
