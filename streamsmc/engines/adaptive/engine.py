@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streamsmc.core.engine import MEAN, STD, Options, new_summaries
+from streamsmc.core.lazy import lazy
 from streamsmc.core.refusals import restrict
 from streamsmc.core.ring import require_memory
 from streamsmc.core.sliding import Kernels, bind
@@ -49,7 +50,6 @@ class AdaptiveEngine:
         )
         self.memory = np.ndarray(1, self.layout.memory, self.stream, SETTINGS.itemsize)
         self.path_ends = np.full((options.paths, 2), np.nan, self.layout.step["reading"])
-        self._kernels: Kernels | None = None
 
     @staticmethod
     def describe(model: Any) -> dict[str, Any]:
@@ -94,14 +94,15 @@ class AdaptiveEngine:
         self.memory["ending"] = _AT_A_TIMEOUT if silence else _AT_THE_END
 
     def kernels(self, emitted: int, count: int) -> Kernels:
-        # Not a cached_property, whose lock on Python 3.11 would stall every stream meanwhile.
-        if self._kernels is None:
-            filter, smooth = self._bound()
-            self._kernels = Kernels(
-                filter._replace(arguments=(*self._addresses(), self.stream)),
-                smooth._replace(arguments=(self.stream,)),
-            )
         return self._kernels
+
+    @lazy
+    def _kernels(self) -> Kernels:
+        filter, smooth = self._bound()
+        return Kernels(
+            filter._replace(arguments=(*self._addresses(), self.stream)),
+            smooth._replace(arguments=(self.stream,)),
+        )
 
     def predict(self, steps: np.ndarray) -> np.ndarray:
         stream, summaries = self.stream.copy(), new_summaries(len(steps), len(self.names))
